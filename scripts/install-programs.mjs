@@ -1,3 +1,4 @@
+import { fetchProgram } from './fetch-programs.mjs';
 import { findProgram, PROGRAMS } from './programs.mjs';
 import { run } from './run.mjs';
 
@@ -30,13 +31,15 @@ function printCommands(names) {
 /** Installs those of the programs that are missing where it may, and else says how. Returns the ones still missing. */
 export function installPrograms(names) {
   const findMissing = () => names.filter((name) => !findProgram(name));
-  const root = findMissing().length > 0 && findProgram('apt-get') && asRoot();
-  if (root) installWithApt(findMissing(), root);
+  const fromDebian = findMissing().filter((name) => PROGRAMS[name].apt);
+  const root = fromDebian.length > 0 && findProgram('apt-get') && asRoot();
+  if (root) installWithApt(fromDebian, root);
+  for (const name of findMissing()) if (PROGRAMS[name].registry) fetchProgram(name);
 
   const missing = findMissing();
   if (missing.length > 0) {
     console.log(`Not installed: ${missing.join(', ')}.`);
-    printCommands(missing);
+    if (column(missing, 'apt').length > 0) printCommands(missing);
   }
   return missing;
 }
