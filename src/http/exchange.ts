@@ -24,22 +24,6 @@ export const targetOf = (request: NodeRequest): string =>
 
 export const hostnameOf = (host: string): string => host.toLowerCase().replace(/\.?(:\d*)?$/, '');
 
-/** Gives a WebSocket handshake a response object, so that it is refused like any other request. */
-export function responseFor(request: IncomingMessage, socket: Socket): ServerResponse {
-  const response = new ServerResponse(request);
-  response.shouldKeepAlive = false;
-  socket.on('error', () => socket.destroy()).on('drain', () => response.emit('drain'));
-  socket.on('end', () => socket.destroySoon());
-  response.on('finish', () => socket.destroySoon());
-  try {
-    response.assignSocket(socket);
-  } catch {
-    // The handshake was pipelined behind a request whose reply is still going out.
-    socket.destroy();
-  }
-  return response;
-}
-
 /** Once a host app has set a header or wrapped `writeHead`, a list loses all but the last of a repeated name. */
 const isUntouched = (response: ServerResponse): boolean =>
   response.writeHead === ServerResponse.prototype.writeHead && response.getHeaderNames().length === 0;
