@@ -17,28 +17,38 @@ const MOST_HELD_BYTES = 16 * 1024;
 
 const withOtherReplies = createBatch();
 
+type Controller = Dispatcher.DispatchController;
+type ParsedHeaders = Readonly<Record<string, string | string[] | undefined>>;
+
 /** What has come of a reply in this turn of the event loop. Most replies come whole. */
 interface Held {
   readonly status: number;
-  readonly raw: Buffer[];
+  readonly headers: ParsedHeaders;
   body: Buffer;
   isComplete: boolean;
 }
 
 /** undici leaves the blanks after a value, which HTTP/2 forbids. `trimEnd` would take the byte A0 too. */
-function textOf(bytes: Buffer): string {
-  let end = bytes.length;
-  while (bytes[end - 1] === 0x20 || bytes[end - 1] === 0x09) end--;
-  return bytes.toString('latin1', 0, end);
+function withoutBlanks(value: string): string {
+  let end = value.length;
+  while (value[end - 1] === ' ' || value[end - 1] === '\t') end--;
+  return value.slice(0, end);
 }
 
-const decode = (raw: Buffer[]): HeaderList =>
-  raw.map((bytes, index) => (index % 2 ? textOf(bytes) : bytes.toString('latin1').toLowerCase()));
+/** undici has decoded the headers as Latin-1 already, so `controller.rawHeaders` would be the same work again. */
+function listOf(parsed: ParsedHeaders): HeaderList {
+  const list: HeaderList = [];
+  for (const name of Object.keys(parsed)) {
+    const values = parsed[name] ?? [];
+    if (typeof values === 'string') list.push(name, withoutBlanks(values));
+    else for (const value of values) list.push(name, withoutBlanks(value));
+  }
+  return list;
+}
 
-/** Passes one reply on. These are undici's older callbacks, the only ones that leave headers unparsed. */
+/** Passes one reply on. */
 export class Relay implements Dispatcher.DispatchHandler {
-  private abort?: (error: Error) => void;
-  private resume?: () => void;
+  private controller?: Controller;
   private interimReplies = 0;
   private held?: Held;
   private stopped = false;
@@ -52,37 +62,35 @@ export class Relay implements Dispatcher.DispatchHandler {
     attempt.exchange.onInterrupt = (refusal) => this.stop(refusal);
   }
 
-  onConnect(abort: (error: Error) => void): void {
-    this.abort = abort;
-    if (this.stopped) abort(new Error('The attempt was stopped'));
+  onRequestStart(controller: Controller): void {
+    this.controller = controller;
+    if (this.stopped) controller.abort(new Error('The attempt was stopped'));
   }
 
-  onHeaders(status: number, raw: Buffer[], resume: () => void): boolean {
+  onResponseStart(_controller: Controller, status: number, headers: ParsedHeaders): void {
     if (status < 200) {
       if (++this.interimReplies > MOST_INTERIM_REPLIES) this.fail('sent interim replies without end');
-      return true;
+      return;
     }
-    this.resume = resume;
-    this.held = { status, raw, body: NO_BYTES, isComplete: false };
+    this.held = { status, headers, body: NO_BYTES, isComplete: false };
     withOtherReplies(() => this.release());
-    return true;
   }
 
-  onData(chunk: Buffer): boolean {
+  onResponseData(controller: Controller, chunk: Buffer): void {
     const { held } = this;
     if (held && held.body.length + chunk.length <= MOST_HELD_BYTES) {
       held.body = held.body.length > 0 ? Buffer.concat([held.body, chunk]) : chunk;
-      return true;
+      return;
     }
     this.release();
     const { exchange } = this.attempt;
-    if (this.stopped || exchange.body.write(chunk)) return true;
+    if (this.stopped || exchange.body.write(chunk)) return;
     // undici's idle timeout rests while we hold the reply back.
-    exchange.awaitClient(this.resume);
-    return false;
+    controller.pause();
+    exchange.awaitClient(() => controller.resume());
   }
 
-  onComplete(): void {
+  onResponseEnd(): void {
     const wasReset = Boolean(this.connection.socket?.errored);
     if (this.held && !wasReset) {
       this.held.isComplete = true;
@@ -94,8 +102,8 @@ export class Relay implements Dispatcher.DispatchHandler {
     else if (!this.stopped) this.end(true);
   }
 
-  onUpgrade(status: number, raw: Buffer[] | string[] | null, socket: Duplex): void {
-    const received = decode(raw as Buffer[]);
+  onRequestUpgrade(_controller: Controller, status: number, parsed: ParsedHeaders, socket: Duplex): void {
+    const received = listOf(parsed);
     // Any other protocol could carry requests that we have not judged.
     if (headerIn(received, 'upgrade')?.toLowerCase() !== 'websocket') this.fail('switched to another protocol');
     const headers = !this.stopped && this.headFor(status, received);
@@ -104,7 +112,7 @@ export class Relay implements Dispatcher.DispatchHandler {
     this.done(false);
   }
 
-  onError(error: Error): void {
+  onResponseError(_controller: Controller, error: Error): void {
     this.release();
     if (this.stopped) return;
     const { exchange, body } = this.attempt;
@@ -118,7 +126,7 @@ export class Relay implements Dispatcher.DispatchHandler {
     } else {
       const timeouts = [errors.HeadersTimeoutError, errors.BodyTimeoutError, ConnectTimeout];
       // undici sends the head together with the first chunk of the body.
-      const mayHaveArrived = this.abort !== undefined && (body?.hasBegun ?? true);
+      const mayHaveArrived = this.controller !== undefined && (body?.hasBegun ?? true);
       this.stop(
         new UpstreamFailure(
           reasonOf(error),
@@ -132,7 +140,7 @@ export class Relay implements Dispatcher.DispatchHandler {
   private release(): void {
     const { held } = this;
     this.held = undefined;
-    const headers = held && !this.stopped && this.headFor(held.status, decode(held.raw));
+    const headers = held && !this.stopped && this.headFor(held.status, listOf(held.headers));
     if (!headers) return;
     const { exchange } = this.attempt;
     exchange.isOpenEnded = headerIn(headers, 'content-length') === undefined;
@@ -173,7 +181,7 @@ export class Relay implements Dispatcher.DispatchHandler {
   private stop(error?: unknown): void {
     if (this.stopped) return;
     this.stopped = true;
-    this.abort?.(new Error('The attempt was stopped'));
+    this.controller?.abort(new Error('The attempt was stopped'));
     this.done(false, error);
   }
 }
