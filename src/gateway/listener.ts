@@ -12,6 +12,7 @@ import type { Config } from '../config/parse-config.js';
 import type { Address } from '../config/scalars.js';
 import { waitAtMost } from '../http/deadline.js';
 import { reasonOf } from '../http/refusal.js';
+import type { ConnectionCap } from './connection-cap.js';
 import { createHttp1Server, createHttp2Server, type Handlers, HEAD_TIMEOUT } from './http-servers.js';
 
 const HTTP2_PREFACE = Buffer.from('PRI * HTTP/2.0');
@@ -58,11 +59,14 @@ export class Listener {
   constructor(
     handlers: Handlers,
     private readonly tls?: Config['tls'],
+    private readonly cap?: ConnectionCap,
   ) {
     this.http1 = createHttp1Server(handlers);
     this.http2 = createHttp2Server(handlers).on('session', (session) => {
       this.sessions.add(session.on('close', () => this.sessions.delete(session)));
     });
+    // Each stream may take a connection to an upstream.
+    this.http2.on('stream', () => cap?.noteArrival());
   }
 
   async listen({ host, port }: Address): Promise<void> {
@@ -95,9 +99,10 @@ export class Listener {
 
   private async bind(host: string | undefined, port: number): Promise<number> {
     const server = this.tls ? this.createSecure(this.tls) : createServer(SOCKET_OPTIONS, (socket) => this.peek(socket));
-    server.on('connection', (socket: Socket) =>
-      this.sockets.add(socket.on('close', () => this.sockets.delete(socket))),
-    );
+    server.on('connection', (socket: Socket) => {
+      this.sockets.add(socket.on('close', () => this.sockets.delete(socket)));
+      this.cap?.add(socket);
+    });
     try {
       await once(server.listen({ host, port, backlog: BACKLOG }), 'listening');
     } catch (cause) {

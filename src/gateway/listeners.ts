@@ -2,6 +2,7 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Config } from '../config/parse-config.js';
 import type { Address } from '../config/scalars.js';
 import { administer } from './admin.js';
+import { ConnectionCap } from './connection-cap.js';
 import type { Engine, Work } from './engine.js';
 import { forwardAuth } from './forward-auth.js';
 import { Listener } from './listener.js';
@@ -19,6 +20,7 @@ export async function openListeners(
 ): Promise<{ listeners: Listener[]; ports: Ports }> {
   const { config } = engine.runtime;
   const listeners: Listener[] = [];
+  const cap = new ConnectionCap(engine.calls, () => engine.runtime.telemetry.log);
   async function open(listener: Listener, address: Address): Promise<number> {
     listeners.push(listener);
     await listener.listen(address);
@@ -26,10 +28,13 @@ export async function openListeners(
   }
   const separate = (block: { listen: Address } | undefined, work: Work) =>
     block &&
-    open(new Listener({ request: (request, response) => engine.serve(request, response, false, work) }), block.listen);
+    open(
+      new Listener({ request: (request, response) => engine.serve(request, response, false, work) }, undefined, cap),
+      block.listen,
+    );
   try {
     const handlers = { request: engine.serve.bind(engine), upgrade: engine.upgrade.bind(engine) };
-    const port = await open(new Listener(handlers, config.tls), config.listen);
+    const port = await open(new Listener(handlers, config.tls, cap), config.listen);
     const adminPort = await separate(config.admin, (exchange, runtime) => administer(exchange, runtime, readMetrics));
     return { listeners, ports: { port, adminPort, forwardAuthPort: await separate(config.forwardAuth, forwardAuth) } };
   } catch (error) {

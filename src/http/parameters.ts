@@ -3,7 +3,8 @@ import { asText, parseJsonObject } from './json.js';
 import { Refusal } from './refusal.js';
 import { REPLAYABLE_BYTES, RequestBody } from './request-body.js';
 
-const FORM_LIMITS = { maxBytes: REPLAYABLE_BYTES, idle: 10_000 };
+/** For the whole body: anybody may send one, and could otherwise hold the connection with a byte now and then. */
+const BODY_DEADLINE = 10_000;
 
 /** The parameters of a call to one of our endpoints. */
 export class Parameters {
@@ -32,7 +33,7 @@ export class Parameters {
 export async function readParameters(exchange: Exchange): Promise<Parameters> {
   const values = new URLSearchParams(exchange.query);
   if (exchange.method !== 'POST' || !exchange.hasBody) return new Parameters(values);
-  const text = (await new RequestBody(exchange, FORM_LIMITS).whole()).toString();
+  const text = (await new RequestBody(exchange, { maxBytes: REPLAYABLE_BYTES }).whole(BODY_DEADLINE)).toString();
   const type = exchange.headers['content-type']?.toLowerCase();
   if (type?.startsWith('application/x-www-form-urlencoded')) {
     for (const [name, value] of new URLSearchParams(text)) values.append(name, value);

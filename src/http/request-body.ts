@@ -76,9 +76,12 @@ export class RequestBody {
     }
   }
 
-  /** For a body whose limit is no more than what is kept. */
-  async whole(): Promise<Buffer> {
+  /** For a body whose limit is no more than what is kept. All of it must come within `deadline` milliseconds. */
+  async whole(deadline: number): Promise<Buffer> {
+    const late = (): void => this.fail(new Refusal('request_timeout', 'The request body took too long.'));
+    const timer = setTimeout(late, deadline);
     while (!this.ended && !this.failure) await this.more();
+    clearTimeout(timer);
     if (this.failure) throw this.failure;
     return this.kept.subarray(0, this.keptBytes);
   }

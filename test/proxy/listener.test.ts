@@ -113,6 +113,11 @@ const slow = {
   'sends only pings over HTTP/2': drip(port, PREFACE + frame(SETTINGS, 0, 0), frame(PING, 0, 0, '12345678')),
   'never finishes its HTTP/2 headers': drip(port, PREFACE + frame(SETTINGS, 0, 0) + frame(HEADERS, 0, 1, '\x82')),
   'stalls in the TLS handshake': drip(stack.port, '\x16\x03\x01\x02\x00', '\x01'),
+  'drips the body of a call to an endpoint': drip(
+    port,
+    'POST /bff/backchannel HTTP/1.1\r\nhost: a\r\nconnection: close\r\ncontent-length: 999\r\n\r\n',
+    'x',
+  ),
   'goes on uploading after a refusal': drip(
     port,
     'POST /bff/none HTTP/1.1\r\nhost: a\r\ncontent-length: 999\r\n\r\n',
@@ -354,8 +359,8 @@ describe('after ten seconds', () => {
     expect(unwanted.calls).toEqual([]);
   });
 
-  it('slow headers have been answered with 408', async () => {
-    expect((await slow['drips its headers']).received).toMatch(/^HTTP\/1.1 408/);
+  it.each(['drips its headers', 'drips the body of a call to an endpoint'])('one that %s has got 408', async (name) => {
+    expect((await slow[name]).received).toMatch(/^HTTP\/1.1 408/);
   });
 
   it("idle connections and WebSockets live on, and keep-alive is said to outlast a balancer's 60 s", async () => {
