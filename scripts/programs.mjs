@@ -56,6 +56,7 @@ export const PROGRAMS = {
 export const NEEDED_BY = {
   test: ['chromium', 'redis-server', 'openssl'],
   interop: ['chromium', 'redis-server', 'openssl', 'glewlwyd', 'sqlite3', 'nginx', 'caddy'],
+  newestNode: ['node-newest', 'redis-server', 'openssl'],
   bench: ['wrk', 'taskset', 'apache2', 'mod_auth_openidc', 'nginx', 'caddy', 'redis-server'],
 };
 

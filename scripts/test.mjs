@@ -1,14 +1,19 @@
-// Usage: test.mjs [--interop] [VITEST ARGUMENTS]
+// Usage: test.mjs [--interop | --newest-node] [VITEST ARGUMENTS]
 // Sets up what the tests need, runs them, and closes with one line of counts.
 import { existsSync, readFileSync, rmSync } from 'node:fs';
-import { join } from 'node:path';
+import { delimiter, dirname, join } from 'node:path';
 import { installExamplePackages, installRootPackages } from './install-packages.mjs';
 import { installPrograms } from './install-programs.mjs';
-import { NEEDED_BY } from './programs.mjs';
-import { ROOT, runNode, runNpm } from './run.mjs';
+import { findProgram, NEEDED_BY } from './programs.mjs';
+import { ROOT, run, runNode, runNpm } from './run.mjs';
 
-const interop = process.argv[2] === '--interop';
-const vitestArgs = process.argv.slice(interop ? 3 : 2);
+const SUITES = {
+  '--interop': { name: 'interop', config: 'vitest.interop.config.ts' },
+  '--newest-node': { name: 'newestNode', config: 'vitest.newest-node.config.ts', node: 'node-newest' },
+};
+const chosen = SUITES[process.argv[2]];
+const suite = chosen ?? { name: 'test', config: 'vitest.config.ts' };
+const vitestArgs = process.argv.slice(chosen ? 3 : 2);
 const skipsFail = process.env.CI === 'true';
 const counts = { passed: 0, failed: 0, skipped: 0 };
 const failedSteps = [];
@@ -23,18 +28,27 @@ function step(name, action) {
 }
 
 function setUp() {
-  if (installPrograms(interop ? NEEDED_BY.interop : NEEDED_BY.test).length > 0) {
+  if (installPrograms(NEEDED_BY[suite.name]).length > 0) {
     console.log(`The suites that need them ${skipsFail ? 'will fail, as CI=true' : 'will be skipped'}.`);
   }
   return installRootPackages();
 }
 
+/** Tests start their children with `process.execPath`. The PATH is for those that name `node`. */
+function runOnSuitesNode(args) {
+  if (!suite.node) return runNode(args);
+  const node = findProgram(suite.node);
+  if (!node) console.log(`${suite.node} is not installed. It is fetched only for Linux.`);
+  const env = node && { ...process.env, PATH: dirname(node) + delimiter + process.env.PATH };
+  return Boolean(node) && run(node, ['--version']) && run(node, args, { env });
+}
+
 function runVitest() {
-  const report = join(ROOT, 'test-results', interop ? 'interop.json' : 'test.json');
+  const report = join(ROOT, 'test-results', `${suite.name}.json`);
   rmSync(report, { force: true });
   console.log('== Vitest');
-  const succeeded = runNode([
-    ...['node_modules/vitest/vitest.mjs', 'run', '--config', interop ? 'vitest.interop.config.ts' : 'vitest.config.ts'],
+  const succeeded = runOnSuitesNode([
+    ...['node_modules/vitest/vitest.mjs', 'run', '--config', suite.config],
     ...['--reporter=default', '--reporter=json', `--outputFile.json=${report}`, ...vitestArgs],
   ]);
 
@@ -51,12 +65,12 @@ function runVitest() {
 }
 
 if (step('Set-up', setUp)) {
-  if (!interop) {
+  if (suite.name === 'test') {
     step('Lint', () => runNpm(['run', '--silent', 'lint']));
     step('Type check', () => runNode(['scripts/typecheck.mjs']));
   }
   if (step('Build', () => runNode(['scripts/build.mjs']))) {
-    if (interop) step('Set-up of the examples', installExamplePackages);
+    if (suite.name === 'interop') step('Set-up of the examples', installExamplePackages);
     runVitest();
   }
 }

@@ -1,5 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import type { Socket } from 'node:net';
+import type { Duplex } from 'node:stream';
 import type { Config } from '../config/parse-config.js';
 import type { Hooks } from '../endpoints/services.js';
 import { createBatch } from '../http/batch.js';
@@ -111,7 +111,7 @@ export class Engine {
     this.run(exchange, work);
   }
 
-  upgrade(request: IncomingMessage, socket: Socket, head: Buffer): void {
+  upgrade(request: IncomingMessage, socket: Duplex, head: Buffer): void {
     const exchange = this.open(request, responseFor(request, socket));
     exchange.isWebSocket = true;
     exchange.upgradeHead = head;

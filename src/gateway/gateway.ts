@@ -1,5 +1,4 @@
 import type { IncomingMessage } from 'node:http';
-import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { callerOfSession } from '../access/caller.js';
 import type { AccessInput } from '../config/access-schema.js';
@@ -9,7 +8,7 @@ import type { Hooks } from '../endpoints/services.js';
 import { hostnameOf, type NodeRequest, targetOf } from '../http/exchange.js';
 import { parseTarget } from '../http/parse-target.js';
 import { Refusal } from '../http/refusal.js';
-import { responseFor } from '../http/upgrade-response.js';
+import { containErrors, responseFor } from '../http/upgrade-response.js';
 import { endSessions, findSessions, type SessionFilter, searchSessions } from '../sessions/search-sessions.js';
 import { type SessionSummary, summarize } from '../sessions/session.js';
 import { renderRefusal } from '../site/render-refusal.js';
@@ -122,9 +121,10 @@ export function gatewayOver(engine: Engine, readMetrics?: () => Promise<string>)
       else engine.serve(requestOf(request), takeOver(response));
     },
     upgrade(request, socket, head, next) {
+      containErrors(socket);
       if (next && !isOurs(request, engine)) next();
-      else if (isWebSocket(request)) engine.upgrade(request, socket as Socket, head);
-      else engine.serve(request, responseFor(request, socket as Socket), false, ignoreUpgrade);
+      else if (isWebSocket(request)) engine.upgrade(request, socket, head);
+      else engine.serve(request, responseFor(request, socket), false, ignoreUpgrade);
     },
     guard: (rules) => guards.create('local-api', rules),
     guardPages: (rules) => guards.create('pages', rules),

@@ -1,5 +1,4 @@
 import type { IncomingMessage } from 'node:http';
-import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import type { Caller } from '../access/caller.js';
 import { handleCors } from '../access/cors.js';
@@ -90,7 +89,7 @@ export class LocalGuards {
       return next ? undefined : verdict;
     };
     const upgrade: LocalGuard['upgrade'] = (request, socket) => {
-      const exchange = this.exchangeOf(request, () => responseFor(request, socket as Socket));
+      const exchange = this.exchangeOf(request, () => responseFor(request, socket));
       exchange.isWebSocket = true;
       return this.admit(exchange, checkpointIn);
     };

@@ -8,7 +8,7 @@ import { serveEndpoint } from '../endpoints/endpoints.js';
 import type { Services } from '../endpoints/services.js';
 import type { Exchange } from '../http/exchange.js';
 import { parseTarget } from '../http/parse-target.js';
-import { isRefusal, type Refusal, toRefusal } from '../http/refusal.js';
+import { isRefusal, Refusal, toRefusal } from '../http/refusal.js';
 import type { Provider } from '../oidc/provider.js';
 import type { Session } from '../sessions/session.js';
 import type { Credential } from '../tokens/credentials.js';
@@ -42,6 +42,9 @@ export async function runPipeline<Target extends Checkpoint>(
   try {
     // parse target
     ({ path: exchange.path, query: exchange.query } = parseTarget(exchange.target));
+    // Versions of Node disagree on whether what follows such a head is a body or frames.
+    if (exchange.isWebSocket && exchange.hasBody)
+      throw new Refusal('bad_request', 'A WebSocket handshake has no body.');
     // endpoint, or route
     const found = door.route(exchange);
     if (!found) return;

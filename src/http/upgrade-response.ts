@@ -1,13 +1,28 @@
 import { type IncomingMessage, ServerResponse } from 'node:http';
-import type { Socket } from 'node:net';
+import type { Duplex } from 'node:stream';
 
-/** Gives a WebSocket handshake a response object, so that it is refused like any other request. */
-export function responseFor(request: IncomingMessage, socket: Socket): ServerResponse {
+function drop(this: Duplex): void {
+  this.destroy();
+}
+
+/** Node no longer listens for the errors of a stream that it has handed over, and one unheard error ends the process. */
+export function containErrors(stream: Duplex): void {
+  stream.off('error', drop).on('error', drop);
+}
+
+/**
+ * Gives an upgrade request a response object, so that it is refused like any other request. `stream` is what came with
+ * the `upgrade` event: the socket, or in newer versions of Node a wrapper around it while a body is outstanding.
+ */
+export function responseFor(request: IncomingMessage, stream: Duplex): ServerResponse {
+  const { socket } = request;
   const response = new ServerResponse(request);
   response.shouldKeepAlive = false;
-  socket.on('error', () => socket.destroy()).on('drain', () => response.emit('drain'));
-  socket.on('end', () => socket.destroySoon());
-  response.on('finish', () => socket.destroySoon());
+  containErrors(stream);
+  // A host app may feed its server streams that are no sockets, and those lack destroySoon().
+  const close = (): unknown => socket.end(() => socket.destroy());
+  socket.on('drain', () => response.emit('drain')).on('end', close);
+  response.on('finish', close);
   try {
     response.assignSocket(socket);
   } catch {

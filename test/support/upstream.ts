@@ -13,6 +13,8 @@ export async function startUpstream({ tls, handler }: { tls?: https.ServerOption
   const port = await freePort();
   const options = { ...tls, maxHeaderSize: 128 * 1024, keepAliveTimeout: 60_000 };
   const server = (tls ? https : http).createServer(options);
+  // Past its default number of headers, Node drops the rest or, in newer versions, refuses the request.
+  server.maxHeadersCount = 0;
   const webSocketServer = new WebSocketServer({ noServer: true });
   const sockets = new Set();
 
