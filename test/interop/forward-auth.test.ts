@@ -1,4 +1,6 @@
+import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
+import { get } from 'node:https';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
 import { decodeJwt } from 'jose';
@@ -81,7 +83,7 @@ async function startBehind(name) {
   const client = new Visitor({ ca: ca.cert }).route(url, port);
   atEnd(() => Promise.all([proxy.stop(), provider.close(), app.stop(), api.stop(), client.close()]));
   await proxy.waitUntil('it to serve', async () => (await client.call(`${url}/bff/healthz`)).status === 200);
-  return { ...running, url, provider, app, api, client };
+  return { ...running, url, provider, app, api, client, ca };
 }
 
 for (const name of Object.keys(PROXIES)) {
@@ -177,6 +179,21 @@ for (const name of Object.keys(PROXIES)) {
         expect([reply.status, JSON.stringify(seen.rawHeaders)]).toEqual([200, expect.not.stringContaining('forged')]);
       }
       expect(JSON.stringify(stack.logs)).not.toContain('forged');
+    });
+
+    test.each(['close', 'keep-alive', 'Upgrade'])('"Connection: %s" cannot take our headers away', async (option) => {
+      const connection = `${option}, X-User, Authorization, X-Request-Id, X-Forwarded-For`;
+      const headers = { connection, 'x-csrf': '1', cookie: await alice.cookie() };
+      // Node's own client, since undici rewrites Connection.
+      const sent = get(`${stack.url}/api/orders`, { headers, ca: stack.ca.cert, family: 4, agent: false });
+      const [reply] = await once(sent, 'response');
+      expect([reply.statusCode, await text(reply)]).toEqual([200, 'done']);
+      expect(stack.api.requests[0].headers).toMatchObject({
+        'x-user': 'alice',
+        authorization: expect.stringMatching(/^Bearer ./),
+        'x-request-id': expect.any(String),
+        'x-forwarded-for': '127.0.0.1',
+      });
     });
 
     test('the request that is judged is the one that is sent', async () => {
