@@ -39,7 +39,8 @@ spec:
       labels: { app: coatcheck }
     spec:
       automountServiceAccountToken: false
-      terminationGracePeriodSeconds: 40
+      # Longer than shutdown.delay and twice shutdown.deadline.
+      terminationGracePeriodSeconds: 50
       containers:
         - name: coatcheck
           image: coatcheck:0.1.0

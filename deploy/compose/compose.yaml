@@ -12,8 +12,8 @@ services:
       - ./app:/app/app:ro
     read_only: true
     cap_drop: [ALL]
-    # Longer than shutdown.deadline.
-    stop_grace_period: 30s
+    # Longer than twice shutdown.deadline.
+    stop_grace_period: 45s
     # The order is a courtesy: the gateway starts without either, and keeps trying.
     depends_on: [redis, keycloak]
 

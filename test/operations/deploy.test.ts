@@ -11,6 +11,17 @@ import { ROOT } from '../support/process.js';
 const read = (path) => readFileSync(join(ROOT, path), 'utf8');
 const SECRET = 's'.repeat(32);
 
+/** In seconds: the delay, then requests and streams, then refreshes and revocations. See docs/sessions.md. */
+const longestShutdown = ({ shutdown: { delay = 0, deadline, streamDeadline } }) =>
+  (delay + Math.max(deadline, streamDeadline) + deadline) / 1000;
+
+test("the docs' docker run waits for the longest shutdown", async () => {
+  const config = await loadConfig(join(ROOT, 'deploy/compose/coatcheck.yaml'), {
+    env: { OIDC_CLIENT_SECRET: SECRET, SESSION_KEY: SECRET },
+  });
+  expect(Number(/--stop-timeout (\d+)/.exec(read('docs/deployment.md'))[1])).toBeGreaterThan(longestShutdown(config));
+});
+
 test('the Dockerfile copies only files that exist and that .dockerignore lets in, and ends as a user', () => {
   const dockerfile = read('Dockerfile');
   const copied = [...dockerfile.matchAll(/^COPY (?!--from)(.+) \S+$/gm)].flatMap((match) => match[1].split(' '));
@@ -46,7 +57,7 @@ test("the compose file's config loads with its variables, and agrees with Keyclo
   expect(keycloak.ports).toEqual([`127.0.0.1:${portOf(provider.issuer)}:${portOf(provider.backchannelUrl)}`]);
   expect(gateway.ports).toEqual([`127.0.0.1:${portOf(config.publicUrl)}:${config.listen.port}`]);
   expect(config.listen.host).toBeUndefined();
-  expect(Number.parseInt(gateway.stop_grace_period, 10) * 1000).toBeGreaterThan(config.shutdown.deadline);
+  expect(Number.parseInt(gateway.stop_grace_period, 10)).toBeGreaterThan(longestShutdown(config));
   const mounts = [gateway, keycloak, redis].flatMap(({ volumes }) => volumes.map((volume) => volume.split(':')[0]));
   expect(mounts.filter((path) => !existsSync(join(ROOT, 'deploy/compose', path)))).toEqual(['sessions']);
 });
@@ -63,5 +74,5 @@ test("the manifest's config loads with the Secret that the docs make, and fits i
 
   expect(problems).toEqual([]);
   expect(ports.map(({ containerPort }) => containerPort)).toEqual([config.listen.port, config.admin.listen.port]);
-  expect(pod.terminationGracePeriodSeconds * 1000).toBeGreaterThan(config.shutdown.delay + config.shutdown.deadline);
+  expect(pod.terminationGracePeriodSeconds).toBeGreaterThan(longestShutdown(config));
 });
