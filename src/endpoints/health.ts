@@ -6,9 +6,9 @@ export function alive(exchange: Exchange): void {
   exchange.json({ status: 'ok' });
 }
 
-/** Providers are left out: sessions keep working while one is down, and all nodes would fail together. */
+/** Providers and a shared store are left out: all nodes would go unready together, and take public routes along. */
 export async function ready(exchange: Exchange, services: Services): Promise<void> {
   if (services.isDraining()) throw shuttingDown();
-  await services.store.ping();
+  if (!services.store.shared) await services.store.ping();
   alive(exchange);
 }

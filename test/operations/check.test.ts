@@ -267,7 +267,7 @@ describeWith('redis-server', 'Redis', () => {
     redis = await startRedis({ password: PASSWORD, settings });
   });
 
-  test.concurrent('an eviction policy that drops sessions is a warning, and nothing is written', async () => {
+  test.concurrent('an eviction policy that drops sessions is a warning, and nothing is left behind', async () => {
     const { status, section, output } = await checkStore(redis.url);
     expect(section('Session store')).toMatch(/ok .*answers.*\n +warning .*volatile-lru drops sessions.*\n.*noeviction/);
     expect(status).toBe(0);
@@ -277,7 +277,7 @@ describeWith('redis-server', 'Redis', () => {
 
   test.concurrent.for([
     ['a wrong password', `:${WRONG_SECRET}`, /failed .*WRONGPASS.*\n +Check the user name and password/],
-    ['a user who may run no scripts', 'reader:reader-password', /failed .*NOPERM.*\n +Let this Redis user run scripts/],
+    ['a user who may run no scripts', 'reader:reader-password', /failed .*EVAL, EVALSHA: NOPERM.*\n +.*ACL SETUSER/],
   ])('%s fails', async ([, credentials, advice], { expect }) => {
     const { status, section, output } = await checkStore(`redis://${credentials}@127.0.0.1:${redis.port}`);
     expect(section('Session store')).toMatch(advice);

@@ -55,6 +55,12 @@ async function expectPromptRefusal(fleet, what: string, path: string, cookie?: s
   return replies[0];
 }
 
+/** If every node left the load balancer together, public routes would go down with the store. */
+async function expectReady(fleet) {
+  for (const line of await fleet.lines()) expect((await line.call('/bff/readyz')).status).toBe(200);
+  expect((await fetch(`http://127.0.0.1:${fleet.adminPort}/readyz`)).status).toBe(200);
+}
+
 /** The store fills up, as `fill` arranges, while the provider is rotating a token. */
 async function expectRotationToSurvive(fleet, what: string, fill) {
   const session = await openSession(fleet, { change: expireSoon });
@@ -98,7 +104,7 @@ describe.concurrent('a store in trouble', () => {
       const [logout] = await Promise.all([
         expectPromptRefusal(fleet, `Redis ${state}: logout`, '/bff/logout', live.cookie),
         expectPromptRefusal(fleet, `Redis ${state}: call`, '/api/outage', live.cookie),
-        expectPromptRefusal(fleet, `Redis ${state}: readiness`, '/bff/readyz'),
+        expectReady(fleet),
         ...['backchannel', 'frontchannel', 'admin'].map(async (way) =>
           expect(await ENDINGS[way](fleet, live)).toBe(503),
         ),

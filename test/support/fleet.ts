@@ -22,7 +22,7 @@ export function describeFleets(name: string, suite: (kind: FleetKind) => void) {
 }
 
 /** One kept-alive connection, and so one process, even where workers share a port. A stream uses it up. */
-function openLine(port: number, origin: string) {
+export function openLine(port: number, origin: string) {
   const agent = new Agent({ keepAlive: true, maxSockets: 1 });
   atEnd(() => agent.destroy());
   async function stream(path: string, cookie = '', { method = 'GET', body = '', headers = {} } = {}) {

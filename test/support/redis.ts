@@ -1,26 +1,39 @@
+import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Redis } from 'ioredis';
 import { requireProgram } from '../../scripts/programs.mjs';
 import { createCa } from './certificates.js';
 import { freePort } from './ports.js';
-import { startProcess } from './process.js';
+import { ROOT, startProcess } from './process.js';
 import { tempFolder } from './temp.js';
 
 const HOST = '127.0.0.1';
 
-/** `settings` are further lines of redis.conf. With `persist`, every answered write survives a restart. */
-type Options = { password?: string; tls?: boolean; persist?: boolean; settings?: string[] };
+/** The certificate's authority, and its names if they are not all of loopback's. */
+type Tls = { ca: ReturnType<typeof createCa>; names?: string[] };
 
-async function startServer({ password, tls, settings = [] }: Options, args: string[] = []) {
+/** `settings` are further lines of redis.conf. With `persist`, every answered write survives a restart. */
+type Options = { program?: string; password?: string; tls?: true | Tls; persist?: boolean; settings?: string[] };
+
+/** The rules that docs/sessions.md gives the gateway's Redis user. */
+export const documentedAcl = () =>
+  /^ACL SETUSER gateway on >PASSWORD (.+)$/m.exec(readFileSync(join(ROOT, 'docs/sessions.md'), 'utf8'))[1];
+
+async function startServer({ program = 'redis-server', password, tls, settings = [] }: Options, args: string[] = []) {
   const port = await freePort();
-  const ca = tls ? createCa() : undefined;
-  const own = ca?.issueServer();
+  const { ca, names }: Partial<Tls> = tls === true ? { ca: createCa() } : (tls ?? {});
+  const own = ca?.issueServer(names);
+  // Nodes of a Cluster show each other a client certificate.
+  const client = ca?.issueClient();
   const lines = [
     `bind ${HOST}`,
     ...(own
       ? ['port 0', `tls-port ${port}`, `tls-cert-file "${own.certFile}"`, `tls-key-file "${own.keyFile}"`]
       : [`port ${port}`]),
-    ...(own ? ['tls-auth-clients no'] : []),
+    ...(own
+      ? ['tls-auth-clients no', `tls-ca-cert-file "${ca.certFile}"`, 'tls-replication yes', 'tls-cluster yes']
+      : []),
+    ...(client ? [`tls-client-cert-file "${client.certFile}"`, `tls-client-key-file "${client.keyFile}"`] : []),
     ...(password ? [`requirepass ${JSON.stringify(password)}`] : []),
     ...settings,
   ];
@@ -38,7 +51,7 @@ async function startServer({ password, tls, settings = [] }: Options, args: stri
     async command(name: string, ...values) {
       const client = new Redis(port, HOST, {
         password,
-        tls: ca && { ca: ca.cert },
+        tls: ca && { ca: ca.cert, checkServerIdentity: () => undefined },
         protocol: 2,
         enableReadyCheck: false,
         retryStrategy: null,
@@ -54,7 +67,7 @@ async function startServer({ password, tls, settings = [] }: Options, args: stri
     waitUntil: (what: string, check) => child.waitUntil(what, check),
 
     async start() {
-      child = startProcess(requireProgram('redis-server'), [join(folder, 'redis.conf'), ...args], { cwd: folder });
+      child = startProcess(requireProgram(program), [join(folder, 'redis.conf'), ...args], { cwd: folder });
       await child.waitUntil('an answer to PING', () => server.command('PING'));
     },
     /** Ends it by SIGKILL, as a crash would. `start` brings it back on the same port. */
@@ -81,11 +94,11 @@ export function startRedis({ persist, settings = [], ...options }: Options = {})
 const stopAll = (servers) => Promise.all(servers.map((server) => server.stop()));
 
 /** A primary, its replica and one Sentinel. `password` guards the two data servers. */
-export async function startSentinel({ name = 'main', password }: { name?: string; password?: string } = {}) {
+export async function startSentinel({ name = 'main', password, tls }: Options & { name?: string } = {}) {
   const quoted = JSON.stringify(password);
   const settings = ['repl-diskless-sync-delay 0', ...(password ? [`masterauth ${quoted}`] : [])];
-  const primary = await startRedis({ password, settings });
-  const replica = await startRedis({ password, settings: [...settings, `replicaof ${HOST} ${primary.port}`] });
+  const primary = await startRedis({ password, tls, settings });
+  const replica = await startRedis({ password, tls, settings: [...settings, `replicaof ${HOST} ${primary.port}`] });
 
   // WAIT covers the writes of its own connection only, so the two offsets are compared instead.
   async function replicated() {
@@ -105,7 +118,7 @@ export async function startSentinel({ name = 'main', password }: { name?: string
     `sentinel failover-timeout ${name} 3000`,
     ...(password ? [`sentinel auth-pass ${name} ${quoted}`] : []),
   ];
-  const sentinel = await startServer({ settings: watch }, ['--sentinel']);
+  const sentinel = await startServer({ tls, settings: watch }, ['--sentinel']);
   await sentinel.waitUntil('Sentinel to see the replica', async () => {
     const [fields] = await sentinel.command('SENTINEL', 'REPLICAS', name);
     return fields[fields.indexOf('master-link-status') + 1] === 'ok';
@@ -129,14 +142,15 @@ export async function startSentinel({ name = 'main', password }: { name?: string
   };
 }
 
-/** A Cluster of three primaries with no replicas. Needs Redis 7 or later. */
-export async function startCluster({ password }: { password?: string } = {}) {
-  const slots = [0, 5461, 10_922, 16_384];
+/** A Cluster of primaries with no replicas. Needs Redis 7 or later. */
+export async function startCluster({ shards = 3, settings = [], ...options }: Options & { shards?: number } = {}) {
+  const firstSlot = (index) => Math.floor((index * 16_384) / shards);
   const nodes = await Promise.all(
-    [0, 1, 2].map(async (index) => {
+    Array.from({ length: shards }, async (_, index) => {
       const busPort = await freePort();
-      const node = await startRedis({ password, settings: ['cluster-enabled yes', `cluster-port ${busPort}`] });
-      await node.command('CLUSTER', 'ADDSLOTSRANGE', slots[index], slots[index + 1] - 1);
+      const own = ['cluster-enabled yes', `cluster-port ${busPort}`, `cluster-announce-ip ${HOST}`];
+      const node = await startRedis({ ...options, settings: [...own, ...settings] });
+      await node.command('CLUSTER', 'ADDSLOTSRANGE', firstSlot(index), firstSlot(index + 1) - 1);
       await node.command('CLUSTER', 'SET-CONFIG-EPOCH', index + 1);
       return { ...node, busPort };
     }),

@@ -2,20 +2,22 @@ import { once } from 'node:events';
 import { Cluster } from 'ioredis';
 import type { RedisTarget } from '../../config/resolve-session.js';
 import { withDeadline } from '../../http/deadline.js';
-import { reasonOf } from '../../http/refusal.js';
-import { randomSecret } from '../../http/secrets.js';
 import { type Connection, connect } from '../../sessions/stores/redis-connection.js';
-import { RedisStore } from '../../sessions/stores/redis-store.js';
+import { RedisFailures, redisReason } from '../../sessions/stores/redis-failures.js';
 import { createLog } from '../../telemetry/log.js';
 import { adviseOnConnection } from './advise-on-connection.js';
 import { type Finding, failed, ok, unknown, warning } from './finding.js';
+import { findRefusedCommands } from './try-redis-rights.js';
 
 const PATIENCE = 5000;
 
 function cureFor(reason: string, { prefix }: RedisTarget): string {
   if (/WRONGPASS|NOAUTH|AUTH /.test(reason))
     return 'Check the user name and password in session.store; percent-encode both.';
-  if (/NOPERM/.test(reason)) return `Let this Redis user run scripts, and use keys and channels under ${prefix}*.`;
+  if (/NOPERM/.test(reason))
+    return `Allow this Redis user that, on the keys and channels ${prefix}*. docs/sessions.md has the ACL SETUSER line.`;
+  if (/\bOOM\b/.test(reason)) return 'Redis is full. Raise maxmemory.';
+  if (/NOREPLICAS/.test(reason)) return 'Start the replicas that min-replicas-to-write asks for.';
   if (/No such master/.test(reason)) return "The path of session.store must be Sentinel's name for the primary.";
   if (/DB index/.test(reason)) return 'End session.store with the number of a database that exists, or with none.';
   if (/MOVED|CLUSTERDOWN/.test(reason)) return 'This is a Cluster. Start session.store with redis+cluster://.';
@@ -43,21 +45,19 @@ async function reviewServers(redis: Connection): Promise<Finding[]> {
 
 export async function tryRedis(target: RedisTarget, ca: string | undefined): Promise<Finding[]> {
   const name = `Redis at ${target.nodes.map(({ host, port }) => `${host}:${port}`).join(', ')}`;
-  const redis = connect(target, ca).on('error', () => {});
-  let store: RedisStore | undefined;
+  const redis = connect(target, ca);
+  const failures = new RedisFailures(redis, createLog('silent'));
   try {
     await withDeadline(once(redis, 'ready'), PATIENCE, () => new Error(`no answer within ${PATIENCE} ms`));
-    store = await RedisStore.open(target, ca, createLog('silent'));
-    // Runs one of the store's scripts, which writes nothing for a key that is absent.
-    await store.extend(`check:${randomSecret()}`, Date.now());
-    return [ok(`${name} answers and runs scripts.`), ...(await reviewServers(redis))];
+    const review = await reviewServers(redis);
+    if (review.some(({ verdict }) => verdict === 'failed')) return review;
+    const refused = await findRefusedCommands(redis, target);
+    if (refused) throw new Error(refused);
+    return [ok(`${name} answers, and allows every command that the gateway uses.`), ...review];
   } catch (error) {
-    // Redis quotes the arguments of a command that it does not know, and those of AUTH are secret.
-    const cause = (error as { lastNodeError?: unknown }).lastNodeError ?? error;
-    const reason = reasonOf(cause).replace(/, with args .*/s, '');
+    const reason = failures.reason ?? redisReason(error);
     return [failed(`${name} cannot be used: ${reason}`, cureFor(reason, target))];
   } finally {
     redis.disconnect();
-    await store?.close();
   }
 }

@@ -2,6 +2,7 @@ import { closeSync, mkdirSync, openSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { type Database, open, type RootDatabase } from 'lmdb';
 import { DATA_FILE, looksSound } from './check-data-file.js';
+import { claimReaderLock } from './claim-reader-lock.js';
 import type { KeyPage, Store, StoredRecord, Tagging } from './store.js';
 
 const SWEEP_EVERY = 10_000;
@@ -66,6 +67,7 @@ export class EmbeddedStore implements Store {
       // Such a batch has a promise that nobody can catch, so a full disk would end the process.
       eventTurnBatching: false,
     });
+    claimReaderLock(this.root);
     this.records = this.root.openDB('records', { encoding: 'binary' });
     this.expiries = this.root.openDB('expiries', { encoding: 'json' });
     this.tagged = this.root.openDB('tagged', { encoding: 'json' });

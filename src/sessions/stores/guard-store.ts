@@ -21,6 +21,7 @@ const guarded = <Result>(work: () => Promise<Result>): Promise<Result> => bounde
 /** Whatever goes wrong in a store, ours or the user's, becomes a prompt `store_unavailable`. */
 export function guardStore(store: Store): Store {
   return {
+    shared: store.shared,
     get(key, options) {
       try {
         const result = store.get(key, options);

@@ -4,6 +4,14 @@ import type { Log } from '../../telemetry/log.js';
 import { DATA_FILE } from './check-data-file.js';
 import type { Store } from './store.js';
 
+function cureFor(reason: string): string {
+  if (/MDB_(INVALID|CORRUPTED|PAGE_NOTFOUND)/.test(reason))
+    return `Its ${DATA_FILE} is damaged: restore it, or delete it to sign everybody out.`;
+  if (reason.includes('another container'))
+    return 'Run commands in that container with docker exec; for several gateways, set session.store to a Redis URL.';
+  return 'session.store must be a folder that this user can write to, or a Redis URL.';
+}
+
 /** Loads only the driver that is used. */
 export async function openStore({ store, redis, ca }: SessionConfig, log: Log): Promise<Store> {
   if (redis) return (await import('./redis-store.js')).RedisStore.open(redis, ca, log);
@@ -12,9 +20,6 @@ export async function openStore({ store, redis, ca }: SessionConfig, log: Log): 
     return new EmbeddedStore(store);
   } catch (error) {
     const reason = reasonOf(error);
-    const advice = /MDB_(INVALID|CORRUPTED|PAGE_NOTFOUND)/.test(reason)
-      ? `Its ${DATA_FILE} is damaged: restore it, or delete it to sign everybody out.`
-      : 'session.store must be a folder that this user can write to, or a Redis URL.';
-    throw new Error(`Cannot use ${store} as the session store (${reason}). ${advice}`);
+    throw new Error(`Cannot use ${store} as the session store (${reason}). ${cureFor(reason)}`);
   }
 }

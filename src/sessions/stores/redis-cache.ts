@@ -1,3 +1,4 @@
+import { ReplyError } from 'ioredis';
 import { LRUCache } from 'lru-cache';
 import type { Connection } from './redis-connection.js';
 import type { StoredRecord } from './store.js';
@@ -15,6 +16,8 @@ interface Source {
   readonly read: (key: string) => Promise<StoredRecord | undefined>;
   /** True only if Redis says that it still holds what `read` gave. */
   readonly isCurrent: (key: string, record: StoredRecord) => Promise<boolean>;
+  /** Redis refused the subscription, so nothing is cached. */
+  readonly onRefused: (error: unknown) => void;
 }
 
 /**
@@ -34,7 +37,10 @@ export class RedisCache {
     subscriber.on('ready', () =>
       subscriber.subscribe(channel).then(
         () => this.reset(true),
-        () => this.reset(false),
+        (error) => {
+          this.reset(false);
+          if (error instanceof ReplyError) source.onRefused(error);
+        },
       ),
     );
     // A Cluster loses its subscription with one node, and says so only with "-node".

@@ -1,8 +1,7 @@
-import { ReplyError } from 'ioredis';
+import { Shortcut } from './redis-shortcut.js';
 
 /** A script holds up the whole server while it runs. */
 const MOST_KEYS = 100;
-const REST_AFTER_REFUSAL = 60_000;
 
 /** True only if the record under `key` still has this fingerprint. */
 type Confirm = (key: string, fingerprint: string) => Promise<boolean>;
@@ -19,23 +18,16 @@ interface Batch {
 /** Asks about all records of one turn of the event loop in one command: a command each would cost half a request. */
 export function confirmTogether(findChanged: FindChanged): Confirm {
   let open: Batch | undefined;
-  let restsUntil = 0;
+  const shortcut = new Shortcut();
 
   async function ask(keys: string[], fingerprints: string[]): Batch['changed'] {
     await new Promise((resolve) => process.nextTick(resolve));
     if (open?.keys === keys) open = undefined;
-    try {
-      return await findChanged(keys, fingerprints);
-    } catch (error) {
-      if (!(error instanceof ReplyError)) throw error;
-      // As Redis 6 does, and a server that is sharded behind one address. Plain reads work there.
-      restsUntil = performance.now() + REST_AFTER_REFUSAL;
-      return undefined;
-    }
+    return shortcut.attempt(() => findChanged(keys, fingerprints));
   }
 
   return (key, fingerprint) => {
-    if (performance.now() < restsUntil) return Promise.resolve(false);
+    if (shortcut.isResting) return Promise.resolve(false);
     if (!open || open.keys.length === MOST_KEYS) {
       const [keys, fingerprints]: [string[], string[]] = [[], []];
       open = { keys, fingerprints, changed: ask(keys, fingerprints) };

@@ -1,7 +1,8 @@
 import { readFileSync } from 'node:fs';
-import { isIP } from 'node:net';
 import { Cluster, Redis, type RedisOptions } from 'ioredis';
 import type { RedisTarget } from '../../config/resolve-session.js';
+import { hookClusterNodes, hookedSentinelConnector } from './redis-nodes.js';
+import { tlsForNodes } from './redis-tls.js';
 
 export type Connection = Redis | Cluster;
 
@@ -13,6 +14,12 @@ const retryDelay = (attempt: number): number => Math.min(attempt * 50, 500);
 /** Commands fail at once when there is no connection: a queued or repeated write could land long after its time. */
 export function connect({ mode, nodes, tls, prefix, master, ...target }: RedisTarget, caFile?: string): Connection {
   const tlsOptions = tls ? { ca: caFile ? readFileSync(caFile) : undefined } : undefined;
+  const tlsFor =
+    tlsOptions &&
+    tlsForNodes(
+      nodes.map(({ host }) => host),
+      tlsOptions.ca,
+    );
   const options = {
     username: target.username,
     password: target.password,
@@ -28,7 +35,7 @@ export function connect({ mode, nodes, tls, prefix, master, ...target }: RedisTa
     reconnectOnError: (error: Error) => error.message.includes('READONLY'),
   } satisfies RedisOptions;
   if (mode === 'cluster') {
-    return new Cluster([...nodes], {
+    const cluster = new Cluster([...nodes], {
       redisOptions: options,
       enableOfflineQueue: false,
       clusterRetryStrategy: retryDelay,
@@ -37,6 +44,7 @@ export function connect({ mode, nodes, tls, prefix, master, ...target }: RedisTa
       // Certificates name hosts, not the addresses that they resolve to.
       dnsLookup: tls ? (host, done) => done(null, host) : undefined,
     });
+    return hookClusterNodes(cluster, tlsFor);
   }
   const common = { ...options, db: target.db, enableOfflineQueue: false, retryStrategy: retryDelay };
   if (mode === 'single') {
@@ -45,7 +53,7 @@ export function connect({ mode, nodes, tls, prefix, master, ...target }: RedisTa
       ...common,
       host,
       port,
-      tls: tlsOptions && { ...tlsOptions, servername: isIP(host) ? undefined : host },
+      tls: tlsFor?.(host),
     });
   }
   return new Redis({
@@ -55,6 +63,7 @@ export function connect({ mode, nodes, tls, prefix, master, ...target }: RedisTa
     sentinelUsername: target.sentinelUsername,
     sentinelPassword: target.sentinelPassword,
     sentinelTLS: tlsOptions,
+    Connector: hookedSentinelConnector(tlsFor),
     enableTLSForSentinelMode: tls,
     sentinelRetryStrategy: retryDelay,
     sentinelCommandTimeout: COMMAND_TIMEOUT,

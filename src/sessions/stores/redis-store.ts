@@ -1,12 +1,13 @@
 import { once } from 'node:events';
 import type { RedisTarget } from '../../config/resolve-session.js';
 import { waitAtMost } from '../../http/deadline.js';
-import { reasonOf } from '../../http/refusal.js';
 import type { Log } from '../../telemetry/log.js';
 import { RedisCache } from './redis-cache.js';
 import { confirmTogether } from './redis-confirm.js';
 import { type Connection, connect } from './redis-connection.js';
+import { RedisFailures, redisReason } from './redis-failures.js';
 import { FIND_CHANGED, SCRIPTS } from './redis-scripts.js';
+import { Shortcut } from './redis-shortcut.js';
 import type { KeyPage, Store, StoredRecord, Tagging } from './store.js';
 
 type Argument = string | number | Buffer;
@@ -15,8 +16,12 @@ const FIRST_CONNECTION_WAIT = 2000;
 
 const sortable = (time: number): string => String(Math.ceil(time)).padStart(15, '0');
 
+/** Where changes are announced. Channels are common to all databases of a server. */
+export const channelOf = ({ prefix, db }: RedisTarget): string => `${prefix}changed:${db}`;
+
 /** Redis or Valkey: one server, Sentinel or Cluster. */
 export class RedisStore implements Store {
+  readonly shared = true;
   private readonly redis: Connection;
   private readonly subscriber: Connection;
   private readonly cache: RedisCache;
@@ -25,32 +30,32 @@ export class RedisStore implements Store {
   /** Of the records that were read. One changes with the value and with the expiry. */
   private readonly fingerprints = new WeakMap<StoredRecord, string>();
   private readonly confirm = confirmTogether((keys, fingerprints) => this.findChanged(keys, fingerprints));
-  private lastFailure?: string;
+  private readonly existsTogether = new Shortcut();
+  private readonly failures: RedisFailures;
 
   private constructor(target: RedisTarget, ca: string | undefined, log: Log) {
     this.prefix = target.prefix;
-    this.channel = `${target.prefix}changed:${target.db}`;
+    this.channel = channelOf(target);
     this.redis = connect(target, ca);
     this.subscriber = connect(target, ca);
     this.cache = new RedisCache(this.subscriber, this.channel, {
       read: (key) => this.read(key),
       isCurrent: (key, record) => this.isCurrent(key, record),
+      onRefused: (error) =>
+        log.warn(
+          { reason: redisReason(error) },
+          'Redis refuses SUBSCRIBE, so every call reads its session from Redis; run coatcheck check',
+        ),
     });
     this.redis.defineCommand('coatcheck_changed', { lua: FIND_CHANGED });
     for (const [name, lua] of Object.entries(SCRIPTS))
       this.redis.defineCommand(`coatcheck_${name}`, { numberOfKeys: 1, lua });
-    this.redis.on('error', (error: Error & { lastNodeError?: Error; command?: { name: string } }) => {
+    this.failures = new RedisFailures(this.redis, log);
+    this.redis.on('error', (error: Error & { command?: { name: string } }) => {
       // ioredis would go on in database 0.
       if (error.command?.name === 'select') this.redis.disconnect(true);
-      // This only follows from the failure before it, and would hide that one.
-      if (this.lastFailure && error.message.includes('enableOfflineQueue')) return;
-      const reason = reasonOf(error.lastNodeError ?? error);
-      if (!this.lastFailure) log.error({ reason }, 'Redis cannot be reached; signed-in calls get 503 until it is back');
-      this.lastFailure = reason;
     });
     this.redis.on('ready', () => {
-      if (this.lastFailure) log.info({}, 'Redis answers again');
-      this.lastFailure = undefined;
       // Hosted servers may not allow INFO.
       this.warnOfEviction(log).catch(() => {});
     });
@@ -108,7 +113,8 @@ export class RedisStore implements Store {
     const redis = this.ready();
     const names = keys.map((key) => this.prefix + key);
     // Nearly always all are there, which one command can tell, though not across a Cluster's slots.
-    if (!redis.isCluster && names.length > 0 && (await redis.exists(names)) === names.length) return [];
+    const together = !redis.isCluster && names.length > 0;
+    if (together && (await this.existsTogether.attempt(() => redis.exists(names))) === names.length) return [];
     const found = await Promise.all(names.map((name) => redis.exists(name)));
     return keys.filter((_, index) => !found[index]);
   }
@@ -133,7 +139,7 @@ export class RedisStore implements Store {
 
   private ready(): Connection {
     if (this.redis.status === 'ready') return this.redis;
-    throw new Error(`no connection to Redis: ${this.lastFailure ?? 'it does not answer'}`);
+    throw new Error(`no connection to Redis: ${this.failures.reason ?? 'it does not answer'}`);
   }
 
   private async read(key: string): Promise<StoredRecord | undefined> {

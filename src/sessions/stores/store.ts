@@ -23,6 +23,8 @@ export interface KeyPage {
  * A store that cannot answer must reject: "absent" signs the user out.
  */
 export interface Store {
+  /** True if all nodes use one server. Readiness then leaves the store out, or they would all go unready together. */
+  readonly shared?: boolean;
   /** May come from a cache no more than 500 ms old, unless `fresh` is set. "Absent" never comes from a cache. */
   get(key: string, options?: { readonly fresh: true }): StoredRecord | undefined | Promise<StoredRecord | undefined>;
   /** False if the key is taken. */
