@@ -3,6 +3,7 @@ import { LIMITS } from './limits.js';
 import { type Block, isBlock, PathMap, refuse, type Source } from './source.js';
 
 export const TOO_DEEP = `is nested more than ${LIMITS.depth} levels deep`;
+export const TOO_MANY = `holds more than ${LIMITS.values} values or 1 MB of text, counting each alias in full`;
 
 const isDevClaim = (path: KeyPath): boolean => path[0] === 'dev' && path[3] === 'claims';
 
@@ -20,6 +21,7 @@ export class TreeBuilder {
   private readonly lines = new PathMap<number>();
   private values = 0;
   private characters = 0;
+  private pathCharacters = 0;
 
   /** Counts one value, with its key and its text. */
   visit(path: KeyPath, line: number, text = ''): void {
@@ -28,9 +30,10 @@ export class TreeBuilder {
     if (key.length > 256) refuse(line, 'has a key of more than 256 characters');
     if (text.length > LIMITS.characters) refuse(line, `has a value of more than ${LIMITS.characters} characters`);
     this.characters += text.length;
-    if (++this.values > LIMITS.values || this.characters > LIMITS.totalCharacters) {
-      refuse(line, `holds more than ${LIMITS.values} values or 1 MB of text, counting each alias in full`);
-    }
+    if (++this.values > LIMITS.values || this.characters > LIMITS.totalCharacters) refuse(line, TOO_MANY);
+    for (const part of path) this.pathCharacters += String(part).length;
+    if (this.pathCharacters > LIMITS.pathCharacters)
+      refuse(line, 'has too many values under long keys; shorten the keys');
     this.lines.set(path, line);
   }
 

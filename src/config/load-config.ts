@@ -1,6 +1,7 @@
 import { dirname, resolve } from 'node:path';
 import { ConfigError, formatProblem, type Problem } from './config-error.js';
 import { fillGaps, keyOf } from './fill-gaps.js';
+import { LIMITS } from './limits.js';
 import { type Config, tryConfig } from './parse-config.js';
 import { inFileOrder, readSource } from './read-source.js';
 import type { Block, Source } from './source.js';
@@ -43,7 +44,9 @@ export async function resolveSource(file: string, source: Source, options: LoadO
     ...fatal.map(({ path, message }) => ({ path, message })),
     ...problems.filter(({ path }) => !explained.has(keyOf(path))),
   ];
-  if (!config || all.length > 0) throw new ConfigError(locate(all));
+  const unlisted = all.splice(LIMITS.problems).length;
+  const rest = unlisted > 0 ? [{ file, path: [], message: `has ${unlisted} more problems than are listed here` }] : [];
+  if (!config || all.length > 0) throw new ConfigError([...rest, ...locate(all)]);
 
   const guesses = gaps
     .filter(({ path }) => !SECRET_KEY.test(keyOf(path)))

@@ -3,6 +3,7 @@ import { isLoopback } from '../http/is-loopback.js';
 import { portOf, withoutBrackets } from '../http/url-parts.js';
 import { type Requirement, requirement } from './access-schema.js';
 import { ConfigError, type Problem } from './config-error.js';
+import { LIMITS } from './limits.js';
 import { providerSchema } from './provider-schema.js';
 import { readShape } from './read-shape.js';
 import { checkPlainHttp, type ProviderConfig, resolveProvider } from './resolve-provider.js';
@@ -111,6 +112,7 @@ export function adoptConfig(config: Config): Config {
 export function tryConfig(input: unknown, options: ParseOptions): { config?: Config; problems: readonly Problem[] } {
   const scope = new Scope(options);
   readShape(configSchema, input, [], scope.problems);
+  if (scope.problems.length > LIMITS.problems) return { problems: scope.problems };
   const fields = fieldsOf(input);
   const settings: Partial<Settings> = Object.fromEntries(
     Object.entries(configSchema.shape).map(([key, schema]) => [key, wellFormed(schema, fields[key])]),

@@ -1,6 +1,6 @@
 import { type Node, parseTree, printParseErrorCode, visit } from 'jsonc-parser';
 import { LineCounter } from 'yaml';
-import { readBareValue, TOO_DEEP, TreeBuilder } from './build-tree.js';
+import { readBareValue, TOO_DEEP, TOO_MANY, TreeBuilder } from './build-tree.js';
 import type { KeyPath } from './config-error.js';
 import { LIMITS } from './limits.js';
 import { type Block, refuse, type Source } from './source.js';
@@ -15,10 +15,15 @@ const ADVICE: Readonly<Record<string, string>> = {
   EndOfFileExpected: 'there is more after the closing brace',
 };
 
-/** Stops at the first fault, since the ones after it mostly follow from it. */
+/** Runs before a tree is built. Stops at the first fault, since the ones after it mostly follow from it. */
 function checkSyntax(text: string): void {
   let depth = 0;
+  let values = 0;
+  function count(line: number): void {
+    if (++values > LIMITS.values) refuse(line + 1, TOO_MANY);
+  }
   function enter(_offset: number, _length: number, line: number): void {
+    count(line);
     if (depth++ > LIMITS.depth) refuse(line + 1, TOO_DEEP);
   }
   const leave = (): void => void depth--;
@@ -29,6 +34,7 @@ function checkSyntax(text: string): void {
       onArrayBegin: enter,
       onObjectEnd: leave,
       onArrayEnd: leave,
+      onLiteralValue: (_value, _offset, _length, line) => count(line),
       onError(code, _offset, _length, line) {
         const name = printParseErrorCode(code);
         refuse(line + 1, `is not valid JSON: ${ADVICE[name] ?? name.replace(/\B[A-Z]/g, ' $&').toLowerCase()}`);

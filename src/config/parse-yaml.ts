@@ -6,12 +6,13 @@ import {
   isSeq,
   LineCounter,
   type ParsedNode,
-  parseDocument,
   visit,
   type YAMLMap,
 } from 'yaml';
 import { readBareValue, TOO_DEEP, TreeBuilder } from './build-tree.js';
+import { composeYaml } from './compose-yaml.js';
 import { ConfigError, type KeyPath } from './config-error.js';
+import { LIMITS } from './limits.js';
 import { type Block, isBlock, refuse, type Source } from './source.js';
 
 const QUOTE_IT = 'if this is text, put it in single quotes';
@@ -35,17 +36,18 @@ function advise(code: ErrorCode, line: string): string {
 }
 
 function parseSyntax(text: string, lineCounter: LineCounter) {
-  const lines = text.split('\n');
+  const lines = text.split('\n', LIMITS.lines + 2);
+  if (lines.length - Number(lines.at(-1) === '') > LIMITS.lines)
+    refuse(undefined, `has more than ${LIMITS.lines} lines`);
   // These come with text copied from a web page, and YAML takes them for part of a key.
   const pasted = lines.findIndex((line) => /^[ -]*(\w+:)?\u00a0/.test(line));
   if (pasted >= 0) refuse(pasted + 1, 'has a no-break space before or after its key; use ordinary spaces');
-  // Every scalar is read as text, and typed later. The library's check of keys takes quadratic time.
-  const document = parseDocument(text, { schema: 'failsafe', uniqueKeys: false, prettyErrors: false, lineCounter });
-  if (document.errors.length === 0) return document;
+  const { document, faults } = composeYaml(text, lineCounter);
+  if (faults.length === 0) return document;
   // What a tab does to the lines around it is not worth telling.
   const tabbed = lines.findIndex((line) => /^ *\t\s*[^\s#]/.test(line));
   if (tabbed >= 0) refuse(tabbed + 1, 'a tab indents this line; indent with spaces');
-  const codes = new Map(document.errors.reverse().map(({ pos, code }) => [lineCounter.linePos(pos[0]).line, code]));
+  const codes = new Map(faults.reverse().map(({ offset, code }) => [lineCounter.linePos(offset).line, code]));
   throw new ConfigError(
     [...codes].map(([line, code]) => ({
       path: [],

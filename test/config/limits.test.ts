@@ -17,6 +17,7 @@ const list = (length, item) => `[${Array(length).fill(item)}]`;
 describe('a config at a limit loads, and one just over it does not', () => {
   test.each([
     ['bytes', 2 ** 20, (n) => `${MINIMAL}#`.padEnd(n, 'x'), /larger than 1 MB/],
+    ['lines', 100_000, (n) => MINIMAL + '\n'.repeat(n - 6), /more than 100000 lines/],
     ['depth', 32, nested, /^7: is nested more than 32 levels/],
     ['depth in JSON', 32, (n) => asJson(nested(n)), /^1: is nested more than 32 levels/],
     ['a value', 16_384, (n) => withClaims(`a: ${'x'.repeat(n)}`), /^7: has a value of more than 16384/],
@@ -56,6 +57,28 @@ test.each([
   ['endless brackets in JSON', `{"a": ${'['.repeat(1_000_000)}`],
 ])('%s is refused', async (_name, content) => {
   expect((await load(content)).problems[0]).toMatch(/^\d+: .*(nested more than|holds more than)/);
+});
+
+// Each ends in a fault of syntax, which a parser that read on to the end would report.
+test.each([
+  ['commas', `a: [${','.repeat(1e6)}`, /^1: holds more than 50000 values/],
+  ['entries', `a: [${'{},'.repeat(3e5)}`, /^1: holds more than 50000 values/],
+  ['entries in JSON', `{"a": [${'1,'.repeat(5e5)}`, /^1: holds more than 50000 values/],
+  ['anchors', `a: ${'&a '.repeat(3e5)}[`, /^1: holds more than 400000 words/],
+  ['dashes', `${'- '.repeat(5e5)}[`, /^1: is nested more than 32/],
+])('1 MB of %s is refused before its end is read', async (_name, content, expected) => {
+  expect((await load(content)).problems).toEqual([expect.stringMatching(expected)]);
+});
+
+test('many values under long keys are refused', async () => {
+  const content = `${`{"${'k'.repeat(256)}":`.repeat(30)}${list(2000, 1)}${'}'.repeat(30)}`;
+  expect((await load(content)).problems).toEqual([expect.stringMatching(/^1: has too many values under long keys/)]);
+});
+
+test('of countless faults, the first are reported', async () => {
+  expect((await load('a: "\\q"\n'.repeat(2000))).problems).toHaveLength(1000);
+  const { problems } = await load(`${MINIMAL}routes: ${list(2000, '{}')}`);
+  expect([problems.length, problems[0]]).toEqual([1001, 'has 1000 more problems than are listed here']);
 });
 
 describe('no input crashes or hangs the loader', () => {
