@@ -1,11 +1,12 @@
 import { CommanderError } from 'commander';
 import { ConfigError } from '../config/config-error.js';
+import { asPlainText } from '../telemetry/plain-text.js';
 import { UsageError } from './usage-error.js';
 
 function describe(error: unknown): string {
   if (error instanceof ConfigError) return error.message;
   const message = error instanceof Error ? error.message || error.name : String(error);
-  return `coatcheck: ${message.replace(/\p{Cc}+/gu, ' ').trim()}`;
+  return `coatcheck: ${asPlainText(message.replace(/[\t\r\n]+/g, ' ').trim())}`;
 }
 
 /** Exit status 2 is for bad usage or a bad config, 1 for any other failure. */

@@ -6,6 +6,7 @@ import { parseYaml } from '../config/parse-yaml.js';
 import { suggest } from '../config/read-shape.js';
 import { STARTERS, type Starter, writeStarterConfig } from '../config/starter-config.js';
 import { formatUrlsToRegister } from '../config/urls-to-register.js';
+import { asPlainText } from '../telemetry/plain-text.js';
 import { UsageError } from './usage-error.js';
 
 type Key = keyof Starter;
@@ -64,7 +65,7 @@ async function ask(file: string, answers: Partial<Starter>): Promise<void> {
       const answer = line.value.trim();
       if (!answer) break;
       const fault = await findFault(file, key, answer, answers);
-      if (fault) console.log(`  ${fault}`);
+      if (fault) console.log(`  ${asPlainText(fault)}`);
       else Object.assign(answers, { [key]: answer });
     }
   }
@@ -88,8 +89,8 @@ export async function run(file = defaultConfigFile(), options: Partial<Starter> 
   const examples = (['issuer', 'clientId'] as const).filter(
     (key) => !answers[key] && !(key === 'issuer' && answers.preset === 'google'),
   );
-  const argument = file === defaultConfigFile() ? '' : ` ${file}`;
-  console.log(`Wrote ${file}.${examples.length > 0 ? ` Replace the example ${examples.join(' and ')} in it.` : ''}
+  const argument = file === defaultConfigFile() ? '' : ` ${asPlainText(file)}`;
+  console.log(`Wrote ${asPlainText(file)}.${examples.length > 0 ? ` Replace the example ${examples.join(' and ')} in it.` : ''}
 
 Register a confidential client with the authorization code flow at your provider:
 ${config.providers.map((provider) => formatUrlsToRegister(config, provider)).join('\n')}

@@ -1,6 +1,7 @@
 #!/usr/bin/env node
 import { createRequire } from 'node:module';
 import { Command } from 'commander';
+import { asPlainLines } from '../telemetry/plain-text.js';
 import { exitWithError } from './exit-with-error.js';
 
 const { version, description } = createRequire(import.meta.url)('../../package.json');
@@ -9,6 +10,7 @@ const program = new Command('coatcheck')
   .description(description)
   .version(version)
   .showHelpAfterError('Add --help to see the usage.')
+  .configureOutput({ outputError: (text, write) => write(asPlainLines(text)) })
   .exitOverride();
 
 /** A command's file is loaded only when it runs. Its `run` gets the arguments, then the options. */

@@ -10,6 +10,7 @@ import type { SessionFilter } from '../sessions/search-sessions.js';
 import type { SessionSummary } from '../sessions/session.js';
 import { DATA_FILE } from '../sessions/stores/check-data-file.js';
 import type { Log } from '../telemetry/log.js';
+import { asPlainText } from '../telemetry/plain-text.js';
 import { UsageError } from './usage-error.js';
 
 interface Options extends SessionFilter {
@@ -18,9 +19,6 @@ interface Options extends SessionFilter {
 }
 
 const COLUMNS = ['id', 'provider', 'sub', 'sid', 'createdAt', 'expiresAt', 'address', 'userAgent'] as const;
-
-/** Users and providers choose these texts, so none may steer the terminal or start a line. */
-const printable = (text: string): string => text.replace(/[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu, '?');
 
 /** What only serving needs is left out: its files and variables may be absent here, and no upstream is probed. */
 const withoutServing = ({ routes, tls, admin, forwardAuth, shutdown, ...rest }: Block): Block => ({
@@ -41,13 +39,13 @@ function requireStore({ session }: Config): void {
 
 function logFor(action: string): Log {
   const ignore = (): void => {};
-  const warn: Log['warn'] = ({ reason }, message) => console.error(printable(`coatcheck: ${message}: ${reason}`));
+  const warn: Log['warn'] = ({ reason }, message) => console.error(asPlainText(`coatcheck: ${message}: ${reason}`));
   // Only revoking needs the provider, and a store that fails is reported by the failure itself.
   return { debug: ignore, info: ignore, warn: action === 'revoke' ? warn : ignore, error: ignore };
 }
 
 function tabulate(sessions: readonly SessionSummary[]): string {
-  const rows = [COLUMNS, ...sessions.map((session) => COLUMNS.map((name) => printable(session[name] ?? '-')))];
+  const rows = [COLUMNS, ...sessions.map((session) => COLUMNS.map((name) => asPlainText(session[name] ?? '-')))];
   const widths = COLUMNS.map((_, column) => rows.reduce((most, row) => Math.max(most, row[column]?.length ?? 0), 0));
   const line = (row: readonly string[]): string => row.map((cell, at) => cell.padEnd(widths[at] ?? 0)).join('  ');
   return rows.map((row) => line(row).trimEnd()).join('\n');
@@ -62,7 +60,7 @@ async function list(gateway: Gateway, filter: SessionFilter, json?: boolean): Pr
     cursor = page.cursor;
   } while (cursor);
   sessions.sort((a, b) => Date.parse(b.createdAt) - Date.parse(a.createdAt));
-  if (json) return JSON.stringify({ sessions });
+  if (json) return asPlainText(JSON.stringify({ sessions }));
   return sessions.length > 0 ? tabulate(sessions) : 'No sessions.';
 }
 

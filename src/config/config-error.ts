@@ -1,3 +1,5 @@
+import { asPlainText } from '../telemetry/plain-text.js';
+
 export type KeyPath = readonly (string | number)[];
 
 export interface Problem {
@@ -15,10 +17,7 @@ function formatKey(path: KeyPath): string {
 export function formatProblem({ file, line, path, message }: Problem): string {
   const place = [file, line].filter((part) => part !== undefined).join(':');
   // Keys are the user's text: a control character in one must not drive the terminal.
-  return [place, formatKey(path), message]
-    .filter(Boolean)
-    .join(': ')
-    .replace(/\p{Cc}/gu, '?');
+  return asPlainText([place, formatKey(path), message].filter(Boolean).join(': '));
 }
 
 /** Everything that is wrong with a config, one problem per line. */

@@ -1,3 +1,4 @@
+import { asPlainText } from '../telemetry/plain-text.js';
 import type { Config } from './parse-config.js';
 import type { ProviderConfig } from './resolve-provider.js';
 
@@ -15,6 +16,6 @@ export function urlsToRegister({ publicUrl }: Config, { callbackPath }: Provider
 /** The same, as indented lines for a terminal. */
 export function formatUrlsToRegister(config: Config, provider: ProviderConfig): string {
   return urlsToRegister(config, provider)
-    .map(({ purpose, url }) => `  ${purpose.padEnd(37)}${url}`)
+    .map(({ purpose, url }) => `  ${purpose.padEnd(37)}${asPlainText(url)}`)
     .join('\n');
 }

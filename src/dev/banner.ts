@@ -1,4 +1,5 @@
 import type { RouteConfig } from '../config/resolve-route.js';
+import { asPlainText } from '../telemetry/plain-text.js';
 import type { User } from './provider/index.js';
 import type { RunningDev } from './start-dev.js';
 import { usersOf } from './start-stand-in.js';
@@ -31,5 +32,5 @@ export function formatBanner({ config, standIns, state, isDemo }: RunningDev): s
     'Sign in by picking a user. This is for development only; Ctrl-C stops it.',
     '',
   ];
-  return lines.map((line) => line.replace(/\p{Cc}/gu, '?')).join('\n');
+  return lines.map(asPlainText).join('\n');
 }

@@ -42,8 +42,8 @@ const runImport = (text) => runCli(['import', 'a.json'], { cwd: tempFolder({ 'a.
 test('import prints YAML that means the same, names a variable for the secret, and lists what it left', async () => {
   const settings = APPSETTINGS.replace('"AllowedHosts": "*"', '"Extra\\nworkers": 9');
   const { status, stdout, stderr } = await runImport(settings);
-  expect({ status, stderr }).toEqual({ status: 0, stderr: 'a.json:3: Extra?workers: is not carried over\n' });
-  expect(stdout).toContain('# - Extra?workers: is not carried over');
+  expect({ status, stderr }).toEqual({ status: 0, stderr: 'a.json:3: Extra\\u000aworkers: is not carried over\n' });
+  expect(stdout).toContain('# - Extra\\u000aworkers: is not carried over');
   expect(stdout).not.toContain(SECRET);
   const imported = await load(stdout, { env: { OIDC_CLIENT_SECRET: SECRET } });
   expect(portable(imported.config)).toEqual(portable((await load(settings)).config));

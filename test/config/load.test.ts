@@ -183,7 +183,7 @@ describe('problems', () => {
     ['a duplicate in JSON', JSON_TEXT.replace('{', '{"workers": 1,'), /workers: is given twice, first on line 1/],
     ['a missing comma in JSON', JSON_TEXT.replace(`${SECRET}",`, `${SECRET}"`), /^8: is not valid JSON: a comma/],
     ['a provider named by digits', MINIMAL.replace('main', '2'), /^3: providers.2: cannot be a name/],
-    ['a control character', `${MINIMAL}"\\e[2J": 1`, /^7: \?\[2J: is not a known key/],
+    ['a control character', `${MINIMAL}"\\e[2J": 1`, /^7: \\u001b\[2J: is not a known key/],
     [
       'an unknown csp.extends',
       `${MINIMAL}routes: [{ path: /, app: 'http://a', csp: { extends: strikt } }]`,

@@ -145,11 +145,12 @@ describe.concurrent('coatcheck sessions', () => {
         expect.any(String),
         expect.any(String),
         '127.0.0.1',
-        'Odd?2J?browser',
+        'Odd\\u009b2J\\u0009browser',
       ],
       [''],
     ]);
-    expect(idsOf(JSON.parse(json.stdout).sessions)).toContain(session.id);
+    expect(json.stdout).not.toContain('\u009b');
+    expect(JSON.parse(json.stdout).sessions.find(({ id }) => id === session.id).userAgent).toBe('Odd\u009b2J\tbrowser');
     await expectNothingUsable(table.output + json.output, [session]);
   });
 

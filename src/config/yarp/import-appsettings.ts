@@ -1,4 +1,5 @@
-import { Document } from 'yaml';
+import { Document, visit } from 'yaml';
+import { asPlainLines, asPlainText } from '../../telemetry/plain-text.js';
 import { ConfigError, formatProblem } from '../config-error.js';
 import { resolveSource } from '../load-config.js';
 import { inFileOrder, readSource } from '../read-source.js';
@@ -23,5 +24,11 @@ export async function importAppsettings(file: string, onWarning: (line: string) 
     ` Imported from a YARP auth gateway. The client secret comes from ${main.clientSecret}.`,
     ...(notes.length > 0 ? [' To review:', ...notes.map((note) => ` - ${note}`)] : []),
   ].join('\n');
-  return document.toString({ lineWidth: 0 });
+  // The result may go to a terminal, and only in double quotes does an escape keep its meaning.
+  visit(document, {
+    Scalar(_key, node) {
+      if (asPlainText(String(node.value)) !== String(node.value)) node.type = 'QUOTE_DOUBLE';
+    },
+  });
+  return asPlainLines(document.toString({ lineWidth: 0 }));
 }
