@@ -5,6 +5,7 @@ import type { AccessRules } from '../config/resolve-access.js';
 import type { Exchange } from '../http/exchange.js';
 import type { PublicUrl } from '../http/public-url.js';
 import { networkOf, type RateLimit } from '../http/rate-limit.js';
+import { withoutEndSlash } from '../http/url-parts.js';
 import { introspect } from '../oidc/introspect.js';
 import type { Provider } from '../oidc/provider.js';
 import type { Store } from '../sessions/stores/store.js';
@@ -21,6 +22,7 @@ export interface BearerParts {
   readonly store: Store;
   readonly rateLimit: RateLimit;
   readonly providers: ReadonlyMap<string, Provider>;
+  namesHost(hostname: string): boolean;
 }
 
 function readDecryptionKey({ decryptionKey, decryptionSecret }: Settings): KeyObject | undefined {
@@ -46,16 +48,18 @@ export class BearerGate {
     private readonly settings: Settings,
     providers: readonly Provider[],
     private readonly parts: BearerParts,
-    private readonly host?: string,
   ) {
     const { issuer, validate } = settings;
-    this.verifiers = providers.map((provider) => ({
+    // A provider may not sign under the name of another that the route takes.
+    const owners = providers.filter(({ config }) => withoutEndSlash(config.issuer) === withoutEndSlash(issuer ?? ''));
+    this.verifiers = (owners.length > 0 ? owners : providers).map((provider) => ({
       provider,
       verifier: new BearerVerifier({
         ...settings,
         audienceClaim: provider.config.audienceClaim,
         clientIds: [...parts.providers.values()].map(({ config }) => config.clientId),
         isIssuer: (claims) => isIssuer(provider, claims, issuer),
+        admitsTenant: (claims) => provider.admitsTenant(claims),
         keys: provider.keys,
         decryptionKey: readDecryptionKey(settings),
         introspect: validate === 'introspection' ? (token) => introspect(provider, token, settings) : undefined,
@@ -66,11 +70,14 @@ export class BearerGate {
 
   async identify(exchange: Exchange, { scheme, token }: Pick<Presentation, 'scheme' | 'token'>): Promise<Caller> {
     const { publicUrl, rateLimit } = this.parts;
+    // A proof names the host as the caller knows it, with its port. Only a host of the config is taken for ours.
+    const { askedHost, askedHostname } = exchange;
+    const isOtherHost = askedHostname !== publicUrl.hostname && this.parts.namesHost(askedHostname);
     const shown: Presentation = {
       scheme,
       token,
       method: exchange.method,
-      url: `${this.host ? `${publicUrl.scheme}://${exchange.host}` : publicUrl.origin}${exchange.path}`,
+      url: `${isOtherHost ? `${publicUrl.scheme}://${askedHost}` : publicUrl.origin}${exchange.path}`,
       proof: exchange.header('dpop'),
       certificate: () => (exchange.request.socket as Partial<TLSSocket>).getPeerCertificate?.()?.raw,
     };

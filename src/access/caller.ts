@@ -2,7 +2,7 @@ import type { Provider } from '../oidc/provider.js';
 import type { Session } from '../sessions/session.js';
 import type { Presentation } from '../verify/check-binding.js';
 import type { Subject } from '../verify/check-rules.js';
-import { type Claims, scopesOf } from '../verify/claims.js';
+import { CLOCK_TOLERANCE_SECONDS, type Claims, scopesOf } from '../verify/claims.js';
 
 /** Who is calling. Rules see a session and a bearer token alike. */
 export interface Caller extends Subject {
@@ -23,13 +23,16 @@ export function callerOfSession(session: Session): Caller {
 }
 
 export function callerOfToken(provider: Provider, bearer: Presentation, claims: Claims): Caller {
+  const authTime = Number(claims.auth_time);
+  // A time in the future would pass for recent for ever.
+  const isPast = authTime > 0 && authTime <= Date.now() / 1000 + CLOCK_TOLERANCE_SECONDS;
   return {
     provider,
     sub: typeof claims.sub === 'string' ? claims.sub : undefined,
     claims,
     scopes: scopesOf(claims),
     roleClaims: provider.config.roleClaims,
-    authenticatedAt: Number(claims.auth_time) * 1000 || undefined,
+    authenticatedAt: isPast ? authTime * 1000 : undefined,
     expiresAt: Number(claims.exp) * 1000 || undefined,
     bearer,
   };

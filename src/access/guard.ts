@@ -25,10 +25,9 @@ export class Guard {
     readonly kind: GuardKind,
     readonly rules: AccessRules,
     private readonly parts: GuardParts,
-    host?: string,
   ) {
     this.providers = rules.providers.map((name) => parts.providers.get(name) as Provider);
-    this.bearerGate = rules.bearer && new BearerGate(rules.bearer, this.providers, parts, host);
+    this.bearerGate = rules.bearer && new BearerGate(rules.bearer, this.providers, parts);
     this.takesBearer = Boolean(rules.bearer) || rules.auth === 'session-or-bearer';
   }
 

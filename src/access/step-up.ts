@@ -1,4 +1,5 @@
 import type { Requirement } from '../config/access-schema.js';
+import { ROUTING_HINT } from '../config/review-providers.js';
 import { type Challenge, formatChallenge } from '../http/challenges.js';
 import { isJsonObject } from '../http/json.js';
 import { type Demand, Refusal } from '../http/refusal.js';
@@ -13,8 +14,6 @@ interface Authentication {
 
 /** The way back from the provider takes a moment, so even `maxAge: 0` must allow one. */
 const LEAST_MAX_AGE = 5;
-/** IdentityServer takes routing hints in `acr_values`, and never reports them back. */
-const ROUTING_HINT = /^(idp|tenant):/;
 
 /** What a sign-in must ask for to meet all these requirements at once. */
 export function demandOf(requirements: readonly Requirement[]): Demand {

@@ -4,8 +4,7 @@ import type { AccessRules, TokenRule } from '../config/resolve-access.js';
 import type { RouteConfig } from '../config/resolve-route.js';
 import type { Endpoint } from '../endpoints/endpoint.js';
 import { Endpoints } from '../endpoints/endpoints.js';
-import { noRoute } from '../gateway/proxy-door.js';
-import { RouteTable } from '../gateway/route-table.js';
+import { noRoute, RouteTable } from '../gateway/route-table.js';
 import { hostnameOf } from '../http/exchange.js';
 import { parseTarget, type Target } from '../http/parse-target.js';
 import { PublicUrl } from '../http/public-url.js';
@@ -18,7 +17,7 @@ type Line = readonly [label: string, text: string];
 
 interface Request {
   readonly method: string;
-  readonly hostname: string;
+  readonly askedHost: string;
   readonly target: string;
 }
 
@@ -47,11 +46,12 @@ const linesOf = (label: string, values: Readonly<Record<string, string | undefin
   Object.entries(values).flatMap(([name, value]): Line[] => (value ? [[label, `${name}: ${value}`]] : []));
 
 function describeAccess({ auth, providers, requirements, bearer }: AccessRules): Line[] {
-  const rules = requirements.flatMap(({ roles, scopes, claims = {}, acr, acrs, maxAge }) =>
+  const rules = requirements.flatMap(({ roles, scopes, claims = {}, emailDomains, acr, acrs, maxAge }) =>
     linesOf('Require', {
       roles: oneOf(roles),
       scopes: scopes?.join(' and '),
       ...Object.fromEntries(Object.entries(claims).map(([name, values]) => [`claim ${name}`, oneOf(values)])),
+      emailDomains: oneOf(emailDomains),
       acr: oneOf(acr),
       acrs: acrs?.join(' and '),
       maxAge: maxAge === undefined ? undefined : `${maxAge}s`,
@@ -67,7 +67,7 @@ function describeAccess({ auth, providers, requirements, bearer }: AccessRules):
   ];
 }
 
-function describeRoute(route: RouteConfig, index: number, { path, query }: Target, basePath: string): Line[] {
+function describeRoute(route: RouteConfig, { path, query }: Target, basePath: string): Line[] {
   const { type, audience, resource, scopes } = route.token;
   const limits = [route.host && `host ${route.host}`, route.methods && `methods ${route.methods.join(' ')}`];
   const upstreams = route.upstreams.map((url): Line => {
@@ -75,7 +75,8 @@ function describeRoute(route: RouteConfig, index: number, { path, query }: Targe
     return ['Upstream', paths.origin + paths.toUpstream(path) + query];
   });
   return [
-    ['Route', `${route.path} (${[route.kind, `routes[${index}]`, ...limits].filter(Boolean).join(', ')})`],
+    ['Route', `${route.path} (${[route.kind, `routes[${route.index}]`, ...limits].filter(Boolean).join(', ')})`],
+    ...(route.addedRules ?? []).map(({ path, index }): Line => ['Route', `${path} (routes[${index}]) adds its rules`]),
     ...describeAccess(route.access),
     ['Token', `${type}: ${TOKENS[type]}`],
     ...linesOf('Token', { audience, resource, scopes: scopes?.join(' ') }),
@@ -95,10 +96,14 @@ function explain(config: Config, publicUrl: PublicUrl, request: Request): Line[]
   const target = parseTarget(request.target);
   const endpoint = new Endpoints(config, basePath).find(target.path);
   if (endpoint) return describeEndpoint(endpoint, request.method);
-  const routes = config.routes.map((route, index) => ({ config: route, index }));
-  const route = new RouteTable(routes, publicUrl).find({ ...request, path: target.path });
+  const { host, route } = new RouteTable(config, publicUrl, (config) => ({ config })).find({
+    ...request,
+    path: target.path,
+  });
   if (!route) throw noRoute();
-  return describeRoute(route.config, route.index, target, basePath);
+  const isRenamed = hostnameOf(host) !== hostnameOf(request.askedHost);
+  const renamed: Line[] = isRenamed ? [['Host', `counts as ${host}, since no route names it`]] : [];
+  return [...renamed, ...describeRoute(route.config, target, basePath)];
 }
 
 function describeRefusal(error: unknown, { basePath }: PublicUrl): Line[] {
@@ -120,8 +125,8 @@ export async function run(method: string, path: string, options: { config?: stri
   const given = readRequest(method, path);
   const config = await loadConfig(options.config, { withoutSecrets: true });
   const publicUrl = new PublicUrl(config.publicUrl);
-  const request = { ...given, hostname: hostnameOf(options.host ?? given.host ?? publicUrl.host) };
-  const lines: Line[] = [['Request', `${request.method} ${request.target} on ${request.hostname}`]];
+  const request = { ...given, askedHost: hostnameOf(options.host ?? given.host ?? publicUrl.host) };
+  const lines: Line[] = [['Request', `${request.method} ${request.target} on ${request.askedHost}`]];
   try {
     lines.push(...explain(config, publicUrl, request));
   } catch (error) {

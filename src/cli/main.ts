@@ -52,7 +52,7 @@ command(
 )
   .argument('[FILE]', 'the config (default: $COATCHECK_CONFIG or coatcheck.yaml)')
   .option('--offline', 'only read the config and the files that it names')
-  .addHelpText('after', '\nExit status: 0 with at most warnings, 1 if a try failed, 2 for a bad config.');
+  .addHelpText('after', '\nExit status: 0 with at most warnings, 1 if something failed, 2 for a bad config.');
 
 command('explain', 'Print the route, access rules, token and upstream URLs of a request.', () => import('./explain.js'))
   .argument('<METHOD>', 'such as GET')

@@ -1,7 +1,11 @@
 import { z } from 'zod';
-import { filePath, flag, list, longSecret, name, seconds, section, text, timeout, words } from './scalars.js';
+import { filePath, flag, list, longSecret, name, scalar, seconds, section, text, timeout, words } from './scalars.js';
 
 export const scopes = words(text);
+
+const emailDomain = scalar('a whole domain such as example.com, with no "@" or wildcard', (value) =>
+  /^[\w-]+(\.[\w-]+)*$/.test(value) ? value.toLowerCase() : undefined,
+);
 
 export const claimRules = {
   roles: list(text).optional().describe('The caller needs one of these roles.'),
@@ -9,6 +13,9 @@ export const claimRules = {
     .record(z.string(), list(text))
     .optional()
     .describe('Each claim must hold the value, or one of the list. A dotted name reaches into a nested claim.'),
+  emailDomains: words(emailDomain)
+    .optional()
+    .describe("The caller's email address must be verified, and at one of these domains."),
 };
 
 export const requirement = section({

@@ -38,7 +38,7 @@ export async function resolveSource(file: string, source: Source, options: LoadO
   const fatal = gaps.filter((gap) => !withoutSecrets || !gap.missing || unfilled.has(gap));
   const explained = new Set(fatal.map(({ path }) => keyOf(path)));
   const privateFiles = [resolve(file), ...files];
-  const { config, problems } = tryConfig(value, { baseDir, privateFiles, checkFiles: !withoutSecrets });
+  const { config, problems } = tryConfig(value, { baseDir, privateFiles, locate, checkFiles: !withoutSecrets });
   const all = [
     ...source.problems,
     ...fatal.map(({ path, message }) => ({ path, message })),

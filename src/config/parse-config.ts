@@ -2,29 +2,31 @@ import type { z } from 'zod';
 import { isLoopback } from '../http/is-loopback.js';
 import { portOf, withoutBrackets } from '../http/url-parts.js';
 import { type Requirement, requirement } from './access-schema.js';
-import { ConfigError, type Problem } from './config-error.js';
+import { ConfigError, formatProblem, type Problem } from './config-error.js';
 import { LIMITS } from './limits.js';
 import { providerSchema } from './provider-schema.js';
 import { readShape } from './read-shape.js';
 import { checkPlainHttp, type ProviderConfig, resolveProvider } from './resolve-provider.js';
-import { type RouteConfig, reportOverlaps, resolveRoute } from './resolve-route.js';
+import { type ResolvedRoutes, resolveRoutes } from './resolve-routes.js';
 import { resolveSession, type SessionConfig } from './resolve-session.js';
-import { routeSchema } from './route-schema.js';
+import { reviewRequirement } from './review-access.js';
+import { reviewProvidersWithRoutes } from './review-providers.js';
 import type { Address } from './scalars.js';
 import { configSchema, type Settings } from './schema.js';
 import { type ParseOptions, Scope } from './scope.js';
 import { isBlock } from './source.js';
 
 /** A checked, frozen config: defaults filled in, presets applied, paths absolute. */
-export interface Config extends Readonly<Omit<Settings, 'providers' | 'routes' | 'session'>> {
+export interface Config extends ResolvedRoutes, Readonly<Omit<Settings, 'providers' | 'routes' | 'session'>> {
   /** Has no trailing slash. */
   readonly publicUrl: string;
   readonly listen: Address;
   readonly providers: readonly ProviderConfig[];
-  readonly routes: readonly RouteConfig[];
   readonly session: SessionConfig;
   /** Files and folders that no route may serve: the config, its secrets and the store. */
   readonly privateFiles: readonly string[];
+  /** Where the config does less than it seems to, each with its cure. The gateway warns of them, and `check` fails. */
+  readonly findings: readonly string[];
 }
 
 const ENDPOINT_PATHS = /^\/(signin-idp|signout-(callback-)?oidc|bff\/(?!callback).*)$/;
@@ -45,6 +47,7 @@ const wellFormed = <Schema extends z.ZodType>(schema: Schema, value: unknown): z
 
 function resolveProviders(given: unknown, settings: Partial<Settings>, scope: Scope): ProviderConfig[] {
   const providers: ProviderConfig[] = [];
+  const taken = new Set<string>();
   Object.entries(fieldsOf(given)).forEach(([name, value], index) => {
     const shape = wellFormed(providerSchema, value);
     if (!shape) return;
@@ -55,10 +58,10 @@ function resolveProviders(given: unknown, settings: Partial<Settings>, scope: Sc
     };
     const provider = resolveProvider(name, shape, defaults, scope.at(name));
     const path = provider.callbackPath.toLowerCase();
-    const taken = providers.some((other) => other.callbackPath.toLowerCase() === path);
-    if (taken || ENDPOINT_PATHS.test(path) || DIALECT_PATHS[settings.dialect ?? 'bff']?.test(path)) {
+    if (taken.has(path) || ENDPOINT_PATHS.test(path) || DIALECT_PATHS[settings.dialect ?? 'bff']?.test(path)) {
       scope.at(name).report('callbackPath', 'is taken; each provider needs a path of its own');
     }
+    taken.add(path);
     providers.push(provider);
   });
   if (given === fieldsOf(given) && Object.keys(fieldsOf(given)).length === 0) {
@@ -83,6 +86,7 @@ function resolveListeners(settings: Partial<Settings>, url: URL | undefined, sco
     return { ...block, listen: own };
   }
   const files = scope.at('tls');
+  if (!tls?.clientCa) files.warnOfUnused(tls, ['clientCertOptional'], 'without clientCa');
   if (tls && url?.protocol === 'http:') scope.report('publicUrl', 'must start with https://, since tls is set');
   return {
     listen,
@@ -127,23 +131,24 @@ export function tryConfig(input: unknown, options: ParseOptions): { config?: Con
     Object.entries(fieldsOf(fields.policies)).map(([name, value]) => [name, wellFormed(requirement, value)]),
   );
   const names = { providers: Object.keys(fieldsOf(fields.providers)), policies };
-  const routes = (Array.isArray(fields.routes) ? fields.routes : []).map((value, index) => {
-    const shape = wellFormed(routeSchema, value);
-    return shape && resolveRoute(shape, names, scope.at('routes', index));
-  });
-  reportOverlaps(routes, scope.at('routes'));
+  for (const [name, policy] of Object.entries(policies)) reviewRequirement(policy, scope.at('policies', name));
+  const given = Array.isArray(fields.routes) ? fields.routes : [];
+  const routes = resolveRoutes(given, names, Boolean(fields.forwardAuth), scope.at('routes'));
+  const providers = resolveProviders(fields.providers, settings, scope.at('providers'));
+  reviewProvidersWithRoutes(providers, routes, Object.values(policies), scope);
 
   const config = {
     ...settings,
     ...resolveListeners(settings, url, scope),
     publicUrl: url?.href.replace(/\/+$/, ''),
-    providers: resolveProviders(fields.providers, settings, scope.at('providers')),
-    routes,
+    providers,
+    ...routes,
     session: settings.session && resolveSession(settings.session, scope.at('session')),
     privateFiles: scope.privateFiles,
   };
   if (scope.problems.length > 0) return { problems: scope.problems };
-  return { config: adoptConfig(config as Config), problems: [] };
+  const findings = (options.locate?.(scope.findings) ?? scope.findings).map(formatProblem);
+  return { config: adoptConfig({ ...config, findings } as Config), problems: [] };
 }
 
 /** Checks a config as it is written. Throws a `ConfigError` that holds every problem. */

@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { claimRules, scopes } from './access-schema.js';
-import { filePath, flag, httpUrl, list, matching, section, text, timeout, words } from './scalars.js';
+import { duration, filePath, flag, httpUrl, list, matching, section, text, timeout, words } from './scalars.js';
 
 export const PRESET_NAMES = [
   'keycloak',
@@ -67,7 +67,17 @@ export const providerSchema = section({
   require: section(claimRules)
     .optional()
     .describe(
-      "What a user must have to sign in at all. Bearer callers do not sign in: only a route's own `require` binds them.",
+      "What a user must have to sign in and to stay signed in. Bearer callers do not sign in: only a route's own `require` binds them.",
+    ),
+  claimsMaxAge: duration
+    .prefault('1h')
+    .describe(
+      'A session with a refresh token is refreshed once its access token has expired or its claims are this old.',
+    ),
+  claimsGrace: duration
+    .prefault('10m')
+    .describe(
+      'Claims that are due and cannot be renewed still count for this long. Then a route that uses them gets 503.',
     ),
   logoutEndsAllSessions: flag
     .prefault(false)

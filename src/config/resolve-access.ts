@@ -1,6 +1,7 @@
 import type { z } from 'zod';
 import type { AccessSettings, BearerSettings, Requirement, token } from './access-schema.js';
 import { suggest } from './read-shape.js';
+import { reviewBearer, reviewRequirement } from './review-access.js';
 import type { Scope } from './scope.js';
 
 type Auth = NonNullable<AccessSettings['auth']>;
@@ -13,6 +14,9 @@ export interface AccessRules {
   /** Absent when no bearer token is accepted. */
   readonly bearer?: BearerSettings & { readonly audience: readonly string[] };
 }
+
+/** Whether anonymous callers get through. */
+export const isOpen = ({ auth }: Pick<AccessRules, 'auth'>): boolean => auth === 'none' || auth === 'optional';
 
 type TokenSettings = z.output<typeof token>;
 type TokenBlock = Exclude<TokenSettings, string>;
@@ -51,6 +55,7 @@ function resolveBearer({ bearer }: AccessSettings, auth: Auth, scope: Scope): Ac
     here.report(bearer.clientId ? 'clientSecret' : 'clientId', 'is required: clientId and clientSecret go together');
   }
   if (bearer.decryptionKey && bearer.decryptionSecret) here.report('decryptionSecret', 'remove it or decryptionKey');
+  reviewBearer(bearer, here);
   return { ...bearer, audience: bearer.audience, decryptionKey: here.file('decryptionKey', bearer.decryptionKey) };
 }
 
@@ -65,9 +70,10 @@ export function resolveAccess(settings: AccessSettings, defaultAuth: Auth, names
     );
   }
   const ruleKey = settings.require ? 'require' : settings.policy && 'policy';
-  if (ruleKey && (auth === 'none' || auth === 'optional')) {
+  if (ruleKey && isOpen({ auth })) {
     scope.report(ruleKey, `would not stop anonymous callers with auth: ${auth}; set auth: session`);
   }
+  reviewRequirement(settings.require, scope.at('require'));
   const providers = resolveProviders(settings.provider, auth !== 'none', names, scope);
   if (settings.bearer?.validate === 'introspection' && providers.length > 1) {
     scope.report('provider', "must be one name with introspection, which would show one provider's tokens to another");
@@ -95,5 +101,6 @@ export function resolveToken(
     scope.report('token', `${type} needs a user, and auth is none; set auth: session or optional`);
   }
   if (type === 'on-behalf-of' && !block?.scopes) scope.at('token').report('scopes', 'is required for on-behalf-of');
+  if (type === 'none') scope.warnOfUnused(block, ['audience', 'resource', 'scopes'], 'with type: none', 'token');
   return { ...block, type };
 }

@@ -2,6 +2,7 @@ import { isLoopback } from '../http/is-loopback.js';
 import { PRESETS, type PresetExtras } from './presets.js';
 import type { ProviderSettings } from './provider-schema.js';
 import { suggest } from './read-shape.js';
+import { reviewProvider } from './review-providers.js';
 import type { Scope } from './scope.js';
 
 type Filled = 'label' | 'callbackPath' | 'authorizeParams' | 'roleClaims' | 'userinfo' | 'revoke';
@@ -56,6 +57,7 @@ export function resolveProvider(
 ): ProviderConfig {
   checkCredentials(settings, scope);
   checkUrls(settings, scope);
+  reviewProvider(settings, scope);
   checkPlainHttp(scope, 'issuer', settings.issuer, defaults.allowInsecureHttp);
   if (name === 'any') scope.report('', 'cannot be a name, since routes use it for all providers; choose another');
   // JavaScript lists such keys first, which would change who is the first provider.

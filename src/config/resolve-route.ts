@@ -1,27 +1,30 @@
 import { join } from 'node:path';
-import { type AccessRules, type Names, resolveAccess, resolveToken, type TokenRule } from './resolve-access.js';
+import { type AccessRules, isOpen, type Names, resolveAccess, resolveToken, type TokenRule } from './resolve-access.js';
+import { literalPrefixOf, type RoutePlace } from './route-pattern.js';
 import type { RouteSettings } from './route-schema.js';
 import { readHttpUrl } from './scalars.js';
 import type { Scope } from './scope.js';
 
-const KINDS = ['api', 'app', 'grpc'] as const;
+export const KINDS = ['api', 'app', 'grpc'] as const;
 type RouteKind = (typeof KINDS)[number];
 
-type Replaced = RouteKind | 'auth' | 'provider' | 'require' | 'policy' | 'bearer' | 'token';
+type Replaced = RouteKind | keyof RoutePlace | 'kind' | 'auth' | 'provider' | 'require' | 'policy' | 'bearer' | 'token';
 
-export interface RouteConfig extends Readonly<Omit<RouteSettings, Replaced>> {
+export interface RouteConfig extends RoutePlace, Readonly<Omit<RouteSettings, Replaced>> {
   readonly kind: RouteKind;
-  /** Empty for a folder. */
+  /** Empty for a folder, and for a route that serves forward-auth alone. */
   readonly upstreams: readonly string[];
   readonly folder?: string;
   readonly stripPrefix: boolean;
   readonly access: AccessRules;
   readonly token: TokenRule;
+  /** The routes without a target whose rules `access` holds too. */
+  readonly addedRules?: readonly RoutePlace[];
 }
 
 /** With the prefix kept, the route's files and its index.html are those under that prefix, and no others. */
 export const servedFolderOf = ({ folder, stripPrefix, path }: RouteConfig, basePath: string): string | undefined =>
-  folder && (stripPrefix ? folder : join(folder, basePath, path));
+  folder && (stripPrefix ? folder : join(folder, basePath, literalPrefixOf(path)));
 
 const DEFAULT_AUTH = { api: 'session', app: 'none', grpc: 'session-or-bearer' } as const;
 const STRUCTURAL_HEADER =
@@ -38,31 +41,36 @@ function resolveTarget(kind: RouteKind, targets: readonly string[], scope: Scope
   return { upstreams: targets.map((url) => url.trim().replace(/(?<!\/)\/+$/, '')) };
 }
 
-function checkHeaders(settings: RouteSettings, access: AccessRules, scope: Scope): void {
+export function checkHeaderNames(settings: RouteSettings, scope: Scope): void {
   for (const key of ['claimHeaders', 'headers'] as const) {
     for (const name of Object.keys(settings[key] ?? {})) {
       const plain = name.toLowerCase().replaceAll('_', '-');
       if (STRUCTURAL_HEADER.test(plain)) scope.at(key).report(name, 'is managed by the gateway; choose another name');
     }
   }
+}
+
+export function resolveRoute(
+  settings: RouteSettings & RoutePlace,
+  names: Names,
+  scope: Scope,
+): RouteConfig | undefined {
+  const [named, second] = KINDS.filter((key) => settings[key]);
+  const kind = named ?? settings.kind ?? 'app';
+  if (named && settings.kind) scope.report('kind', `is for a route without a target; ${named} says it already`);
+  if (second) return void scope.report(second, `is a second target beside ${kind}; keep one, or make two routes`);
+
+  const { api, app, grpc, auth, provider, require, policy, bearer, tls, ...kept } = settings;
+  const target = resolveTarget(kind, api ?? app ?? grpc ?? [], scope);
+  // A route that only judges is there to keep somebody out.
+  const access = resolveAccess(settings, named || kind !== 'app' ? DEFAULT_AUTH[kind] : 'session', names, scope);
+  const token = resolveToken(settings.token, kind === 'app' ? 'none' : 'user', access.auth, scope);
+  checkHeaderNames(settings, scope);
   if (settings.claimHeaders && access.auth === 'none') {
     scope.report('claimHeaders', 'needs a caller, and auth is none; set auth: session or optional');
   }
-}
-
-export function resolveRoute(settings: RouteSettings, names: Names, scope: Scope): RouteConfig | undefined {
-  const [kind, second] = KINDS.filter((key) => settings[key]);
-  if (!kind) return void scope.report('', 'has no target; add api, app or grpc');
-  if (second) return void scope.report(second, `is a second target beside ${kind}; keep one, or make two routes`);
-
-  const { api, app, grpc, auth, provider, require, policy, bearer, methods, tls, ...kept } = settings;
-  const target = resolveTarget(kind, api ?? app ?? grpc ?? [], scope);
-  const access = resolveAccess(settings, DEFAULT_AUTH[kind], names, scope);
-  const token = resolveToken(settings.token, kind === 'app' ? 'none' : 'user', access.auth, scope);
-  checkHeaders(settings, access, scope);
   if (target.folder && token.type !== 'none') scope.report('token', 'has no use with a folder; remove it');
-  const callerless = access.auth === 'none' || access.auth === 'optional';
-  if (token.type.endsWith('client') && callerless && access.providers.length > 1) {
+  if (token.type.endsWith('client') && isOpen(access) && access.providers.length > 1) {
     scope.report('provider', 'must name the one provider whose client token goes with anonymous calls');
   }
   if (Boolean(tls?.cert) !== Boolean(tls?.key)) scope.report('tls', 'needs both cert and key, or neither');
@@ -73,8 +81,7 @@ export function resolveRoute(settings: RouteSettings, names: Names, scope: Scope
     kind,
     access,
     token,
-    methods: methods && [...new Set(methods.includes('GET') ? [...methods, 'HEAD'] : methods)],
-    stripPrefix: settings.stripPrefix ?? kind !== 'grpc',
+    stripPrefix: settings.stripPrefix ?? (named !== undefined && kind !== 'grpc'),
     tls: tls && {
       ...tls,
       ca: files.file('ca', tls.ca),
@@ -82,20 +89,4 @@ export function resolveRoute(settings: RouteSettings, names: Names, scope: Scope
       key: files.file('key', tls.key),
     },
   };
-}
-
-export function reportOverlaps(routes: readonly (RouteConfig | undefined)[], scope: Scope): void {
-  const seen = new Map<string, { path: string; first: number; byMethod: Map<string, number> }>();
-  routes.forEach((route, index) => {
-    if (!route) return;
-    const key = `${route.host} ${route.path.toLowerCase()}`;
-    const group = seen.get(key) ?? { path: route.path, first: index, byMethod: new Map<string, number>() };
-    seen.set(key, group);
-    const methods = route.methods ?? ['*'];
-    const [clash] =
-      group.path === route.path ? methods.flatMap((method) => group.byMethod.get(method) ?? []) : [group.first];
-    if (clash !== undefined) {
-      scope.at(index).report('path', `is already taken by routes[${clash}]; give them other paths, hosts or methods`);
-    } else for (const method of methods) group.byMethod.set(method, index);
-  });
 }

@@ -62,6 +62,7 @@ export function resolveSession(settings: Settings['session'], scope: Scope): Ses
   if (!/^\s*[a-z][\w+.-]+:\/|^[\w.-]+:\d+$/i.test(settings.store)) {
     const store = scope.resolve(settings.store);
     scope.privateFiles.push(store);
+    scope.warnOfUnused(settings, ['ca'], 'with the embedded store');
     return { ...settings, store };
   }
   if (!settings.keys) {

@@ -36,6 +36,10 @@ const host = scalar('a host name such as shop.example.com, with no scheme, port 
   /^([\w-]+\.)*[\w-]+$|^\[[\da-f:]+\]$/i.test(value) ? value.toLowerCase() : undefined,
 );
 
+const hostPattern = scalar('a host name such as shop.example.com or *.example.com, with no scheme or port', (value) =>
+  /^\*(\.[\w-]+)+$/.test(value) ? value.toLowerCase() : host.safeParse(value).data,
+);
+
 const cspPreset = z.enum(['strict', 'baseline', 'off']);
 
 const directives = z
@@ -55,12 +59,16 @@ const directives = z
   });
 
 export const routeSchema = section({
-  path: path.describe('A prefix of whole segments. The longest one wins.'),
-  host: host.optional().describe('Only requests for this host name.'),
+  path: path.describe('A prefix of whole segments; one written `:name` matches any. The longest path wins.'),
+  host: hostPattern.optional().describe('Only requests for this host name. `*.` stands for one label.'),
   methods: words(method).optional().describe('Only these methods; GET implies HEAD. Others get 405.'),
   api: list(httpUrl).optional().describe('Target: the URL, or URLs, of an API.'),
   app: list(text).optional().describe('Target: a build folder, or the URL or URLs of a server of pages.'),
   grpc: list(httpUrl).optional().describe('Target: the URL, or URLs, of a gRPC server.'),
+  kind: z
+    .enum(['api', 'app', 'grpc'])
+    .optional()
+    .describe('In place of a target, under forward-auth, where the proxy in front picks the upstream.'),
   stripPrefix: flag.optional().describe("Replace `path` by the target URL's path. On by default, except for `grpc`."),
   preserveHost: flag.prefault(false).describe("Send the public `Host` upstream, not the target's."),
   ...accessKeys,

@@ -9,6 +9,8 @@ export interface ParseOptions {
   readonly checkFiles?: boolean;
   /** Files that the config came from, which must never be served. */
   readonly privateFiles?: readonly string[];
+  /** Gives findings their file and line. */
+  readonly locate?: (findings: readonly Problem[]) => Problem[];
 }
 
 /** A place in the config being resolved: takes its problems and resolves its paths. */
@@ -17,15 +19,29 @@ export class Scope {
     private readonly options: ParseOptions,
     readonly problems: Problem[] = [],
     readonly privateFiles: string[] = [...(options.privateFiles ?? [])],
+    /** What loads, but does less than it seems to. */
+    readonly findings: Problem[] = [],
     private readonly path: KeyPath = [],
   ) {}
 
   at(...keys: KeyPath): Scope {
-    return new Scope(this.options, this.problems, this.privateFiles, [...this.path, ...keys]);
+    return new Scope(this.options, this.problems, this.privateFiles, this.findings, [...this.path, ...keys]);
   }
 
   report(key: string, message: string): void {
     this.problems.push({ path: key ? [...this.path, key] : this.path, message });
+  }
+
+  warn(key: string, message: string): void {
+    this.findings.push({ path: key ? [...this.path, key] : this.path, message });
+  }
+
+  /** Warns of each of these keys that `block` sets. `where` says why it has no effect. */
+  warnOfUnused(block: object | undefined, keys: readonly string[], where: string, ...under: KeyPath): void {
+    for (const [key, value] of Object.entries(block ?? {})) {
+      if (value !== undefined && value !== false && keys.includes(key))
+        this.at(...under).warn(key, `has no effect ${where}; remove it`);
+    }
   }
 
   resolve(path: string): string {

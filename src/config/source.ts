@@ -6,6 +6,10 @@ export type Block = JsonObject;
 
 export const isBlock = isJsonObject;
 
+/** The keys that a block has as it is written, before defaults are filled in. */
+export const writtenKeysOf = (block: unknown): string[] =>
+  isBlock(block) ? Object.keys(block).filter((key) => block[key] !== undefined) : [];
+
 /** A file, parsed to plain values. */
 export interface Source {
   readonly value: Block;

@@ -19,7 +19,17 @@ interface Surroundings {
 const KEPT = {
   top: ['allowedOrigins', 'dialect', 'policies', 'rateLimit', 'log', 'dev'],
   session: ['idleTimeout', 'maxLifetime', 'sameSite', 'concurrentProviders'],
-  provider: ['label', 'callbackPath', 'par', 'dpop', 'require', 'logoutEndsAllSessions', 'allowInsecurePasswordGrant'],
+  provider: [
+    'label',
+    'callbackPath',
+    'par',
+    'dpop',
+    'require',
+    'claimsMaxAge',
+    'claimsGrace',
+    'logoutEndsAllSessions',
+    'allowInsecurePasswordGrant',
+  ],
   bearer: ['audience', 'validate', 'cacheFor', 'allowMissingAudience'],
 };
 
@@ -56,7 +66,7 @@ function adaptRoute(route: unknown, publicHost: string | undefined): unknown {
 function aimAt(routes: readonly unknown[], target: Target): unknown[] {
   const bare = (path: unknown) => String(path).replace(/\/$/, '');
   const matches = (route: unknown): route is Block => isBlock(route) && bare(route.path) === bare(target.path);
-  if (!routes.some(matches)) return [...routes, { ...target, provider: 'any' }];
+  if (!routes.some(matches)) return [...routes, 'api' in target ? { ...target, provider: 'any' } : target];
   const noTarget = { api: undefined, app: undefined, grpc: undefined };
   return routes.map((route) => (matches(route) ? { ...route, ...noTarget, ...target } : route));
 }

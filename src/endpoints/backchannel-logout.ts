@@ -5,8 +5,8 @@ import { digest } from '../http/secrets.js';
 import type { Provider } from '../oidc/provider.js';
 import { peekClaims } from '../oidc/request-tokens.js';
 import { type LogoutToken, verifyLogoutToken } from '../oidc/verify-tokens.js';
-import { endSessions, findSessions, type SessionFilter } from '../sessions/search-sessions.js';
-import { type Session, summarize } from '../sessions/session.js';
+import { endSessions, type Found, findRecords, type SessionFilter } from '../sessions/search-sessions.js';
+import { summarize } from '../sessions/session.js';
 import { textsOf } from '../verify/claims.js';
 import { InvalidToken } from '../verify/invalid-token.js';
 import type { Services } from './services.js';
@@ -20,32 +20,31 @@ function providerOf(token: string, { providers }: Services): Provider {
   return provider;
 }
 
-async function chooseSessions(
-  token: LogoutToken,
-  provider: Provider,
-  { sessions, hooks }: Services,
-): Promise<Session[]> {
-  const find = async (filter: SessionFilter): Promise<Session[]> =>
-    (await findSessions(sessions, filter)).filter(
-      ({ data }) => data.iss === token.iss && data.registration === provider.registration,
+async function chooseSessions(token: LogoutToken, provider: Provider, { sessions, hooks }: Services): Promise<Found> {
+  const find = (filter: SessionFilter): Promise<Found> =>
+    findRecords(
+      sessions,
+      filter,
+      ({ iss, registration }) => iss === token.iss && registration === provider.registration,
     );
-  // A session whose ID token had no `sid` may be the one that is meant, and nothing else would end it.
-  const named = (await find(token.sub ? { sub: token.sub } : { sid: token.sid })).filter(
-    ({ data }) => !token.sid || !data.sid || data.sid === token.sid,
-  );
+  const named = await find(token.sid ? { sid: token.sid, sub: token.sub } : { sub: token.sub });
   const { logoutEndsAllSessions } = provider.config;
-  const sub = token.sub ?? named[0]?.data.sub;
-  const ofUser = token.sid && sub && (logoutEndsAllSessions || hooks.onLogoutToken) ? await find({ sub }) : named;
-  const proposed = logoutEndsAllSessions ? ofUser : named;
+  const sub = token.sub ?? named.sessions[0]?.data.sub;
+  const ofUser =
+    token.sid && sub && (token.sub || logoutEndsAllSessions || hooks.onLogoutToken) ? await find({ sub }) : named;
+  // A session whose ID token had no `sid` may be the one that is meant, and nothing else would end it.
+  const withoutSid = token.sub && token.sid ? ofUser.sessions.filter(({ data }) => !data.sid) : [];
+  const proposed = logoutEndsAllSessions ? ofUser : { ...named, sessions: [...named.sessions, ...withoutSid] };
   const verdict = await hooks.onLogoutToken?.({
     provider: provider.name,
     claims: token.claims,
-    sessions: proposed.map(summarize),
-    userSessions: ofUser.map(summarize),
+    sessions: proposed.sessions.map(summarize),
+    userSessions: ofUser.sessions.map(summarize),
   });
   if (verdict === false) throw new InvalidToken('was refused by the app');
   if (!verdict || verdict === true) return proposed;
-  return ofUser.filter(({ id }) => verdict.some((chosen) => chosen.id === id));
+  const chosen = new Set(verdict.map(({ id }) => id));
+  return { ...proposed, sessions: ofUser.sessions.filter(({ id }) => chosen.has(id)) };
 }
 
 export async function backchannelLogout(exchange: Exchange, services: Services): Promise<void> {

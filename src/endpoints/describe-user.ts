@@ -18,8 +18,8 @@ export function shownClaimsOf(session: Session): Claims {
   const { claims } = session.data;
   const shown = Object.fromEntries(Object.entries(claims).filter(([name]) => !UNSHOWN.test(name)));
   const type = roleClaimTypeOf(session);
-  const listed = textsOf(claims[type]);
-  const others = rolesOf(claims, session.provider.config.roleClaims).filter((role) => !listed.includes(role));
+  const listed = new Set(textsOf(claims[type]));
+  const others = rolesOf(claims, session.provider.config.roleClaims).filter((role) => !listed.has(role));
   return others.length > 0 ? { ...shown, [type]: [...listed, ...others] } : shown;
 }
 

@@ -11,6 +11,7 @@ import type { Session } from '../sessions/session.js';
 import type { SignIn } from '../sessions/sign-ins.js';
 import { admitUser } from '../tokens/admit-user.js';
 import { toToken } from '../tokens/freshness.js';
+import { CLOCK_TOLERANCE_SECONDS } from '../verify/claims.js';
 import { InvalidToken } from '../verify/invalid-token.js';
 import type { Services } from './services.js';
 import { takeOverBrowser } from './take-over-browser.js';
@@ -26,7 +27,7 @@ const LONGEST_NOTE = 300;
 
 /** Measured against the token's own `iat`, so that it does not matter what the provider's clock says. */
 function authenticatedAtOf({ auth_time: time, iat }: IdClaims): number | undefined {
-  if (typeof time !== 'number' || time <= 0) return undefined;
+  if (typeof time !== 'number' || time <= 0 || time > iat + CLOCK_TOLERANCE_SECONDS) return undefined;
   const age = (iat - time) * 1000;
   return Date.now() - (age > ROUNDING ? age : 0);
 }
@@ -64,6 +65,7 @@ async function describeSession(
     address: exchange.peer.client,
     claims: await admitUser(provider, { id, userinfo, accessToken: tokens.accessToken }, services.hooks.onClaims),
     userinfo,
+    claimsAt: Date.now(),
     scopes: tokens.scopes ?? provider.scopes(await provider.metadata()),
     idToken: tokens.idToken ?? '',
     refreshToken: tokens.refreshToken,

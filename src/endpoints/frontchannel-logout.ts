@@ -1,7 +1,7 @@
 import type { Exchange } from '../http/exchange.js';
 import { readParameters } from '../http/parameters.js';
 import { Refusal } from '../http/refusal.js';
-import { endSessions, findSessions } from '../sessions/search-sessions.js';
+import { endMatching } from '../sessions/search-sessions.js';
 import { html } from '../site/html.js';
 import { sendPage } from '../site/page.js';
 import { refusePrefetch } from './refuse-prefetch.js';
@@ -16,7 +16,6 @@ export async function frontchannelLogout(exchange: Exchange, { sessions }: Servi
     throw new Refusal('bad_request', 'Front-channel logout needs a sid; have the provider send its session id.');
   // Entra ID sends no `iss`.
   const iss = parameters.get('iss');
-  const named = (await findSessions(sessions, { sid })).filter(({ data }) => (iss ?? data.iss) === data.iss);
-  await endSessions(sessions, named, 'frontchannel');
+  await endMatching(sessions, { sid }, 'frontchannel', (data) => (iss ?? data.iss) === data.iss);
   sendPage(exchange, { title: 'Signed out', body: html``, frameAncestors: '*' });
 }

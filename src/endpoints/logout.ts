@@ -105,11 +105,11 @@ async function signOut(exchange: Exchange, services: Services): Promise<void> {
 
   const doomed = named.length > 0 ? named : candidates;
   for (const session of doomed) {
-    await endSessions(sessions, await findOverwritten(session, services), 'logout');
+    await endSessions(sessions, { sessions: await findOverwritten(session, services), dormant: [] }, 'logout');
     await sessions.end(session, 'logout');
   }
   for (const { id } of heldIn(exchange, cookies))
-    if (!all.some((session) => session.id === id)) await sessions.discard(id);
+    if (!all.some((session) => session.id === id)) await sessions.discard(id, 'logout');
   cookies.keepOnly(
     exchange,
     all.filter((session) => !doomed.includes(session)),

@@ -1,7 +1,7 @@
 import type { Exchange } from '../http/exchange.js';
 import { readParameters } from '../http/parameters.js';
 import { Refusal } from '../http/refusal.js';
-import { endSessions, findSessions } from '../sessions/search-sessions.js';
+import { endSessions, findRecords } from '../sessions/search-sessions.js';
 import { summarize } from '../sessions/session.js';
 import { requireSession } from './current-session.js';
 import type { Services } from './services.js';
@@ -12,7 +12,11 @@ export async function ownSessions(exchange: Exchange, services: Services): Promi
   const current = await requireSession(exchange, services, parameters);
   const { sub, iss, provider } = current.data;
   // At a multi-tenant provider, `sub` names one person only together with `iss`.
-  const own = (await findSessions(services.sessions, { sub, provider })).filter(({ data }) => data.iss === iss);
+  const { sessions: own, dormant } = await findRecords(
+    services.sessions,
+    { sub, provider },
+    (data) => data.iss === iss,
+  );
 
   if (exchange.method !== 'DELETE') {
     own.sort((a, b) => b.data.createdAt - a.data.createdAt);
@@ -25,5 +29,7 @@ export async function ownSessions(exchange: Exchange, services: Services): Promi
   const doomed = own.filter((session) => session.id !== current.id && (id ?? session.id) === session.id);
   if (id && doomed.length === 0)
     throw new Refusal('not_found', 'You have no other session with this id. To end this one, sign out.');
-  exchange.json({ ended: await endSessions(services.sessions, doomed, 'user', current) });
+  exchange.json({
+    ended: await endSessions(services.sessions, { sessions: doomed, dormant: id ? [] : dormant }, 'user', current),
+  });
 }

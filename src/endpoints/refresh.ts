@@ -8,7 +8,7 @@ import type { Services } from './services.js';
 
 export async function refresh(exchange: Exchange, services: Services): Promise<void> {
   const { publicUrl, credentials } = services;
-  const session = await requireSession(exchange, services);
+  const session = await requireSession(exchange, services, undefined, { renewsClaims: false });
   try {
     // With no refresh token there is nothing to fetch, and asking must not end a session whose token is still good.
     const renewed = await (session.data.refreshToken

@@ -58,6 +58,8 @@ export interface Services {
   readonly hooks: Hooks;
   /** Whether merely arriving at this URL from our own origin could change something. */
   actsOnArrival(url: CheckedUrl): boolean;
+  /** Whether a route's `host` takes this host name. */
+  namesHost(hostname: string): boolean;
   isDraining(): boolean;
 }
 

@@ -46,7 +46,7 @@ function loginUrlFor({ publicUrl, providers }: Services, wish: SignInWish): Chec
 /** Cookies that are set under another name or scheme would never reach the callback. */
 function isOffPublicOrigin(exchange: Exchange, { publicUrl }: Services): boolean {
   const isPlain = publicUrl.scheme === 'https' && exchange.headers['x-forwarded-proto'] === 'http';
-  return isPlain || exchange.hostname !== publicUrl.hostname;
+  return isPlain || exchange.askedHostname !== publicUrl.hostname;
 }
 
 function showChooser(exchange: Exchange, services: Services, wish: SignInWish): void {

@@ -48,7 +48,12 @@ export async function takeOverBrowser(
   const twins = rivals.filter((rival) => isSameSignIn(rival, fields) && !replaces.some(({ id }) => id === rival.id));
   const repeats = repeatsAfter(rivals.find(({ provider }) => provider.name === fields.provider));
   const tabs = [...new Set([...signIns.tabsIn(exchange), ...rivals.flatMap(({ data }) => data.tabs ?? [])])];
-  const renew = (data: SessionData) => ({ ...data, ...fields, logoutId: data.logoutId, otherTokens: undefined });
+  const renew = (data: SessionData) => ({
+    ...data,
+    ...fields,
+    logoutId: data.logoutId,
+    otherTokens: undefined,
+  });
   const joined = twins[0] && (await sessions.update(twins[0].id, renew));
   const { session, secret } = joined
     ? { session: joined, secret: undefined }

@@ -5,7 +5,7 @@ import { readParameters } from '../http/parameters.js';
 import { parseTarget } from '../http/parse-target.js';
 import { methodNotAllowed, Refusal, toRefusal } from '../http/refusal.js';
 import { sameSecret } from '../http/secrets.js';
-import { endSessions, findSessions, searchSessions } from '../sessions/search-sessions.js';
+import { endMatching, searchSessions } from '../sessions/search-sessions.js';
 import { summarize } from '../sessions/session.js';
 import { renderRefusal } from '../site/render-refusal.js';
 import { readAuthorization, refuseBearer } from '../verify/bearer-verifier.js';
@@ -32,7 +32,7 @@ async function administerSessions(exchange: Exchange, services: Services): Promi
   if (exchange.method === 'DELETE') {
     if (!id && !sub && !sid) throw new Refusal('bad_request', 'Name the sessions to end by sub, sid or id.');
     return exchange.json({
-      ended: await endSessions(services.sessions, await findSessions(services.sessions, filter), 'admin'),
+      ended: await endMatching(services.sessions, filter, 'admin'),
     });
   }
   if (exchange.method !== 'GET') throw methodNotAllowed(['GET', 'DELETE']);

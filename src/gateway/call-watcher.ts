@@ -1,9 +1,11 @@
 import { withDeadline } from '../http/deadline.js';
 import type { Exchange } from '../http/exchange.js';
 import type { OpenCalls } from '../http/open-calls.js';
-import { tokenExpired } from '../http/refusal.js';
+import { isRefusal, tokenExpired, toRefusal } from '../http/refusal.js';
 import { keyOf, type Sessions } from '../sessions/sessions.js';
 import { storeUnavailable } from '../sessions/stores/guard-store.js';
+import type { Credentials } from '../tokens/credentials.js';
+import { claimsTooOldAt } from '../tokens/freshness.js';
 import { sessionEnded } from '../tokens/renewal.js';
 
 // Together they keep the promise that nothing outlives its session by more than a second.
@@ -12,10 +14,27 @@ const CHECK_TIMEOUT = 650;
 const UNCONFIRMED_FOR = 700;
 /** So that a reload does not flood the store. */
 const READS_PER_TICK = 500;
+/** Between tries to renew the claims of a stream's session while the provider is down. */
+const RENEWAL_PAUSE = 10_000;
 
 /** An ordinary reply that is in flight as its token expires is left to finish. */
 const isStream = ({ streaming, isOpenEnded, startedAt }: Exchange): boolean =>
   streaming || (isOpenEnded && performance.now() - startedAt > 1000);
+
+interface WatcherParts {
+  readonly sessions: Sessions;
+  readonly credentials: Credentials;
+}
+
+/** Gives the time until which the session may be taken as good. A stream is a use too, so its claims are renewed by age. */
+async function confirmSession(id: string, { sessions, credentials }: WatcherParts): Promise<number> {
+  const found = await sessions.find(id);
+  if (!found) throw sessionEnded();
+  const session =
+    claimsTooOldAt(found) > Date.now() ? found : await credentials.ofSessions.withCurrentClaims(found, false);
+  const tooOldAt = claimsTooOldAt(session);
+  return Math.min(session.expiresAt, tooOldAt > Date.now() ? tooOldAt : Date.now() + RENEWAL_PAUSE);
+}
 
 /** Cuts open calls whose session has ended or whose token has expired. Asking the store covers every cause on every node. */
 export class CallWatcher {
@@ -27,7 +46,7 @@ export class CallWatcher {
 
   constructor(
     private readonly calls: OpenCalls,
-    private readonly currentSessions: () => Sessions,
+    private readonly current: () => WatcherParts,
   ) {}
 
   stop(): void {
@@ -38,8 +57,8 @@ export class CallWatcher {
     const now = Date.now();
     const watched: Exchange[] = [];
     for (const call of this.calls.list()) {
-      if (call.sessionId) watched.push(call);
-      else if ((call.tokenExpiresAt ?? Infinity) <= now && isStream(call)) {
+      if (call.sessionIds.length > 0) watched.push(call);
+      if ((call.tokenExpiresAt ?? Infinity) <= now && isStream(call)) {
         call.interrupt(tokenExpired());
       }
     }
@@ -50,32 +69,34 @@ export class CallWatcher {
 
   /** A reload can end a session and leave its record: it may drop a key or a provider, or shorten `maxLifetime`. */
   private rereadStreams(watched: readonly Exchange[], now: number): void {
-    const sessions = this.currentSessions();
+    const parts = this.current();
+    const { sessions } = parts;
     const due = watched.filter((call) => {
       const verdict = this.verdicts.get(call);
       return call.streaming && (verdict?.sessions !== sessions || verdict.until <= now);
     });
     for (const call of due.slice(0, READS_PER_TICK)) {
       this.verdicts.set(call, { sessions, until: Infinity });
-      sessions.find(call.sessionId ?? '').then(
-        (session) =>
-          session ? this.verdicts.set(call, { sessions, until: session.expiresAt }) : call.interrupt(sessionEnded()),
-        () => this.verdicts.delete(call),
+      Promise.all(call.sessionIds.map((id) => confirmSession(id, parts))).then(
+        (times) => this.verdicts.set(call, { sessions, until: Math.min(...times) }),
+        (error) =>
+          isRefusal(error, 'store_unavailable') ? this.verdicts.delete(call) : call.interrupt(toRefusal(error)),
       );
     }
   }
 
   private async check(watched: readonly Exchange[]): Promise<void> {
     const startedAt = performance.now();
-    const keyFor = (call: Exchange): string => keyOf(call.sessionId ?? '');
+    const keysOf = (call: Exchange): string[] => call.sessionIds.map(keyOf);
     this.checking = true;
     try {
-      const asked = this.currentSessions().store.missing([...new Set(watched.map(keyFor))]);
+      const asked = this.current().sessions.store.missing([...new Set(watched.flatMap(keysOf))]);
       const gone = new Set(
         await withDeadline(asked, CHECK_TIMEOUT, () => new Error('the store is too slow to confirm the session')),
       );
       this.confirmedAt = startedAt;
-      if (gone.size > 0) for (const call of watched) if (gone.has(keyFor(call))) call.interrupt(sessionEnded());
+      if (gone.size > 0)
+        for (const call of watched) if (keysOf(call).some((key) => gone.has(key))) call.interrupt(sessionEnded());
     } catch (error) {
       // A logout elsewhere could be going unseen. Ordinary requests end by themselves, and are left to.
       if (performance.now() - this.confirmedAt < UNCONFIRMED_FOR) return;

@@ -43,7 +43,7 @@ export class Engine {
     this.foundation = { ...parts, isDraining: () => this.draining };
     this.runtime = new Runtime(config, this.foundation);
     this.door = proxyDoor(this.runtime);
-    this.watcher = new CallWatcher(calls, () => this.runtime.sessions);
+    this.watcher = new CallWatcher(calls, () => this.runtime);
     this.runtime.start();
   }
 
@@ -71,9 +71,9 @@ export class Engine {
     const previous = this.runtime;
     this.runtime = new Runtime(config, this.foundation, previous);
     this.door = proxyDoor(this.runtime);
-    this.runtime.start(previous);
     telemetry.log = hooks.log ?? createLog(config.log.level);
     telemetry.accessLog = config.log.access;
+    this.runtime.start(previous);
   }
 
   /** Every request starts here, and is recorded when its reply closes. */

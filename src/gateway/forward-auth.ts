@@ -1,12 +1,10 @@
 import type { Exchange } from '../http/exchange.js';
-import { headerIn } from '../http/header-list.js';
 import { Refusal } from '../http/refusal.js';
 import { HOST } from '../http/trusted-proxies.js';
-import { HeaderFilter } from '../proxy/request-headers.js';
 import { sendOnward } from '../site/page.js';
 import { renderRefusal } from '../site/render-refusal.js';
 import { type Door, runPipeline } from './pipeline.js';
-import { detourFor, noRoute } from './proxy-door.js';
+import { detourFor } from './proxy-door.js';
 import type { Route } from './route.js';
 import type { Runtime } from './runtime.js';
 import { TokenCall } from './token-call.js';
@@ -14,13 +12,8 @@ import { TokenCall } from './token-call.js';
 type Deliver = Door<Route>['deliver'];
 
 /** The proxy overwrites `X-User`, but would pass on an `X_User`, which CGI-style servers read as the same. */
-function refuseLookalikes(exchange: Exchange, { managedHeaders }: Route): void {
-  const odd = Object.keys(exchange.headers).filter(
-    (name) => /[^a-z0-9:-]/.test(name) && !managedHeaders.includes(name),
-  );
-  if (odd.length === 0) return;
-  const allowed = new HeaderFilter(managedHeaders).fromClient(exchange);
-  const lookalike = odd.find((name) => headerIn(allowed, name) === undefined);
+function refuseLookalikes(exchange: Exchange, { filter }: Route): void {
+  const lookalike = Object.keys(exchange.headers).find((name) => filter.isLookalike(name));
   if (lookalike)
     throw new Refusal('bad_request', `The header ${lookalike} could be read as one that the gateway sets.`);
 }
@@ -30,12 +23,14 @@ const allow: Deliver = (exchange, route, caller, credential) => {
   const [upstream] = route.pool.upstreams;
   new TokenCall(credential, exchange.method).present(
     headers,
-    upstream?.origin ?? '',
-    upstream?.paths.toUpstream(exchange.path) ?? '',
+    upstream?.origin ?? `${route.publicUrl.scheme}://${exchange.host}`,
+    upstream?.paths.toUpstream(exchange.path) ?? exchange.path,
   );
+  headers.push('x-forwarded-host', exchange.host);
+  const given = new Set(headers.filter((_, index) => index % 2 === 0));
   // A proxy overwrites only the headers that it is given, and would let the client's own through for the rest.
-  for (const name of ['authorization', 'dpop', 'x-xsrf-token', ...route.managedHeaders]) {
-    if (headerIn(headers, name) === undefined) headers.push(name, '');
+  for (const name of ['authorization', 'dpop', 'x-xsrf-token', ...route.filter.managed]) {
+    if (!given.has(name)) headers.push(name, '');
   }
   exchange.reply(200, headers);
 };
@@ -59,8 +54,7 @@ function doorFor(runtime: Runtime, deliver: Deliver): Door<Route> {
           "This path is the gateway's own. The proxy must send it to the public listener.",
         );
       }
-      const route = runtime.routes.find(exchange);
-      if (!route) throw noRoute();
+      const route = runtime.routeOf(exchange);
       refuseLookalikes(exchange, route);
       return route;
     },
@@ -99,6 +93,12 @@ export async function forwardAuth(exchange: Exchange, runtime: Runtime): Promise
   const isWebSocket =
     (method === 'GET' || method === 'CONNECT') &&
     ('sec-websocket-key' in exchange.headers || 'sec-websocket-version' in exchange.headers);
-  Object.assign(exchange, { method: isWebSocket ? 'GET' : method, host, isHostRelayed: true, target, isWebSocket });
+  Object.assign(exchange, {
+    method: isWebSocket ? 'GET' : method,
+    askedHost: host,
+    isHostRelayed: true,
+    target,
+    isWebSocket,
+  });
   return runPipeline(exchange, runtime, door);
 }

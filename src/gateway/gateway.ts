@@ -5,11 +5,11 @@ import type { AccessInput } from '../config/access-schema.js';
 import { type Config, isConfig, parseConfig } from '../config/parse-config.js';
 import type { ConfigInput } from '../config/schema.js';
 import type { Hooks } from '../endpoints/services.js';
-import { hostnameOf, type NodeRequest, targetOf } from '../http/exchange.js';
+import { askedHostOf, type NodeRequest, targetOf } from '../http/exchange.js';
 import { parseTarget } from '../http/parse-target.js';
 import { Refusal } from '../http/refusal.js';
 import { containErrors, responseFor } from '../http/upgrade-response.js';
-import { endSessions, findSessions, type SessionFilter, searchSessions } from '../sessions/search-sessions.js';
+import { endMatching, findSessions, type SessionFilter, searchSessions } from '../sessions/search-sessions.js';
 import { type SessionSummary, summarize } from '../sessions/session.js';
 import { renderRefusal } from '../site/render-refusal.js';
 import { checkHooks } from './check-hooks.js';
@@ -70,11 +70,10 @@ function isOurs(request: NodeRequest, { runtime }: Engine): boolean {
   if (request.method === 'OPTIONS' && asksFor && runtime.publicUrl.allowedOrigins.includes(origin)) return true;
   try {
     const { path } = parseTarget(targetOf(request));
-    const { host } = runtime.trustedProxies.peerOf(request.socket.remoteAddress, request.headers);
-    const hostname = hostnameOf(host ?? String(request.headers[':authority'] ?? request.headers.host));
+    const peer = runtime.trustedProxies.peerOf(request.socket.remoteAddress, request.headers);
+    const asked = { askedHost: askedHostOf(peer, request.headers), isHostRelayed: Boolean(peer.host) };
     return Boolean(
-      runtime.endpoints.find(path) ??
-        runtime.routes.find({ method: request.method ?? '', hostname, path, isHostRelayed: Boolean(host) }),
+      runtime.endpoints.find(path) ?? runtime.routes.find({ method: request.method ?? '', path, ...asked }).route,
     );
   } catch {
     // The pipeline will refuse it.
@@ -135,7 +134,9 @@ export function gatewayOver(engine: Engine, readMetrics?: () => Promise<string>)
       else throw error;
     },
     async findUser(id) {
-      const [session] = await findSessions(engine.runtime.sessions, { id: String(id) });
+      const { sessions, credentials } = engine.runtime;
+      const [found] = await findSessions(sessions, { id: String(id) });
+      const session = found && (await credentials.ofSessions.unlessEnded(found, true));
       return session && userOf(callerOfSession(session), () => engine.runtime);
     },
     async listSessions(filter = {}, page = {}) {
@@ -144,8 +145,7 @@ export function gatewayOver(engine: Engine, readMetrics?: () => Promise<string>)
     },
     async endSessions(filter) {
       if (!filter.id && !filter.sub && !filter.sid) throw new TypeError('Name the sessions to end by sub, sid or id.');
-      const { sessions } = engine.runtime;
-      return endSessions(sessions, await findSessions(sessions, filter), 'admin');
+      return endMatching(engine.runtime.sessions, filter, 'admin');
     },
     reload(input) {
       const config = checked(input);

@@ -14,7 +14,7 @@ import type { Engine } from './engine.js';
 import { type HostRequest, type HostResponse, requestOf, responseOf, takeOver } from './host-app.js';
 import { type Checkpoint, runPipeline } from './pipeline.js';
 import { refuseInPerson } from './proxy-door.js';
-import type { Runtime } from './runtime.js';
+import { type Runtime, warnOfFindings } from './runtime.js';
 import { type User, userOf } from './user.js';
 
 /** Stands before a handler of the host app, and answers every request that may not pass. */
@@ -70,7 +70,9 @@ export class LocalGuards {
     function checkpointIn(runtime: Runtime): Checkpoint {
       const known = checkpoints.get(runtime);
       if (known) return known;
-      const guard = new Guard(kind, parseAccessRules(rules, runtime.config), runtime);
+      const parsed = parseAccessRules(rules, runtime.config);
+      warnOfFindings(parsed.findings, runtime.telemetry.log);
+      const guard = new Guard(kind, parsed.rules, runtime);
       const checkpoint = { name: 'local', guard, token: NO_TOKEN, readsClaims: true };
       checkpoints.set(runtime, checkpoint);
       return checkpoint;
@@ -135,8 +137,6 @@ export class LocalGuards {
           if (exchange.interruption) throw exchange.interruption;
           // A guard that needs no caller does not undo an earlier one.
           const caller = checkpoint.guard.rules.auth === 'none' ? earlier?.caller : found;
-          exchange.sessionId = caller?.session?.id;
-          exchange.tokenExpiresAt = caller?.expiresAt;
           this.admissions.set(exchange.request, { exchange, checkpoint, caller });
           handToHost(exchange, caller);
           admitted = true;

@@ -19,7 +19,7 @@ export interface Checkpoint {
   readonly name: string;
   readonly guard: Guard;
   readonly token: TokenRequest;
-  /** Whether anything here is decided by claims, which must then be as fresh as the token. */
+  /** Whether anything here is decided by claims, so that old ones will not do for long. */
   readonly readsClaims: boolean;
 }
 
@@ -59,7 +59,8 @@ export async function runPipeline<Target extends Checkpoint>(
       // CSRF
       checkCsrf(exchange, guard.kind, services);
       services.sessions.touch(caller.session);
-      caller = await freshen(caller.session, target, services);
+      // renew claims
+      caller = await renewClaims(caller.session, target, services);
     }
     // authorize
     if (caller) authorize(caller, guard.rules.requirements);
@@ -69,8 +70,7 @@ export async function runPipeline<Target extends Checkpoint>(
       caller ?? { provider: guard.providers[0] as Provider },
     );
     // forward or serve
-    exchange.sessionId = caller?.session?.id;
-    exchange.tokenExpiresAt = caller?.expiresAt;
+    exchange.dependOn(caller?.session?.id, caller?.expiresAt);
     await door.deliver(exchange, target, caller, credential);
   } catch (error) {
     const refusal = toRefusal(error);
@@ -78,19 +78,19 @@ export async function runPipeline<Target extends Checkpoint>(
   }
 }
 
-/** Refreshes before the rules are applied, so that they see new claims. Undefined if the session proved dead and none is needed. */
-async function freshen(
+/** Comes before the rules, so that they see new claims. Undefined if the session is of no use and none is needed. */
+async function renewClaims(
   session: Session,
   { token, readsClaims, guard }: Checkpoint,
-  services: Services,
+  { credentials: { ofSessions } }: Services,
 ): Promise<Caller | undefined> {
-  if (!token.needsSignInToken && !(readsClaims && session.data.refreshToken)) return callerOfSession(session);
   try {
-    return callerOfSession(await services.credentials.ofSessions.ensure(session, SIGN_IN_TOKEN));
+    const withToken = token.needsSignInToken ? await ofSessions.ensure(session, SIGN_IN_TOKEN) : session;
+    return callerOfSession(await ofSessions.withCurrentClaims(withToken, readsClaims));
   } catch (error) {
-    if (isRefusal(error, 'unauthenticated') && guard.rules.auth === 'optional') return undefined;
-    // The claims that we have will do through a provider's outage, as long as its token is not needed.
-    if (isRefusal(error, 'provider_unavailable') && !token.needsSignInToken) return callerOfSession(session);
+    const needsSignIn =
+      isRefusal(error, 'unauthenticated') || (isRefusal(error, 'step_up_required') && !token.needsSignInToken);
+    if (needsSignIn && guard.rules.auth === 'optional') return undefined;
     throw error;
   }
 }

@@ -4,14 +4,12 @@ import type { Services } from '../endpoints/services.js';
 import type { Exchange } from '../http/exchange.js';
 import { isTopLevelGet } from '../http/fetch-metadata.js';
 import type { CheckedUrl } from '../http/public-url.js';
-import { Refusal } from '../http/refusal.js';
+import type { Refusal } from '../http/refusal.js';
 import { sendOnward } from '../site/page.js';
 import { renderRefusal } from '../site/render-refusal.js';
 import type { Checkpoint, Door } from './pipeline.js';
 import type { Route } from './route.js';
 import type { Runtime } from './runtime.js';
-
-export const noRoute = (): Refusal => new Refusal('not_found', 'No route covers this path.');
 
 /** Where a refused page visit goes next, if anywhere: to sign-in, or first round again to show a Strict cookie. */
 export function detourFor(exchange: Exchange, refusal: Refusal, target: Checkpoint | undefined, services: Services) {
@@ -40,9 +38,7 @@ export function proxyDoor(runtime: Runtime): Door<Route> {
   return {
     route(exchange) {
       if (handleCors(exchange, runtime.publicUrl)) return undefined;
-      const found = runtime.endpoints.find(exchange.path) ?? runtime.routes.find(exchange);
-      if (!found) throw noRoute();
-      return found;
+      return runtime.endpoints.find(exchange.path) ?? runtime.routeOf(exchange);
     },
     deliver: (exchange, route, caller, credential) => route.deliver(exchange, caller, credential),
     refuse: (exchange, refusal, route) => refuseInPerson(exchange, refusal, route, runtime),

@@ -1,110 +1,119 @@
+import { isOpen } from '../config/resolve-access.js';
 import type { RouteConfig } from '../config/resolve-route.js';
-import { looseReading, PLAIN_PATH } from '../http/parse-target.js';
+import type { ResolvedRoutes } from '../config/resolve-routes.js';
+import { addRules, type RuleRoute } from '../config/rule-route.js';
+import { hostnameOf } from '../http/exchange.js';
 import type { PublicUrl } from '../http/public-url.js';
 import { methodNotAllowed, Refusal } from '../http/refusal.js';
-import { prefixOf } from '../proxy/paths.js';
+import { type Match, RouteMatcher } from './route-matcher.js';
 
-/** The routes of one path and host; they differ in their methods. */
-interface Group<Route> {
-  readonly prefix: string;
-  readonly loosePrefix: string;
-  readonly host?: string;
-  readonly routes: Route[];
-}
-
-interface RouteRequest {
+export interface RouteRequest {
   readonly method: string;
   readonly path: string;
-  readonly hostname: string;
-  /** A proxy that we trust has named the host, and the upstream will hear the same name. */
+  /** As the client or a trusted proxy gave it. */
+  readonly askedHost: string;
+  /** A trusted proxy has named the host. */
   readonly isHostRelayed?: boolean;
+}
+
+export interface Routing<Route> {
+  /** The host whose rules apply, which is also the one that the upstream is told. */
+  readonly host: string;
+  /** Absent if no route covers the path. */
+  readonly route?: Route;
+}
+
+/** A route, and those that have been made from it by adding rules. */
+interface Prepared<Route> {
+  readonly route: Route;
+  readonly narrowed: Map<RuleRoute, Prepared<Route>>;
 }
 
 const USUAL_METHODS = ['GET', 'HEAD', 'POST', 'PUT', 'PATCH', 'DELETE', 'OPTIONS'];
 
-const covers = (prefix: string, path: string): boolean =>
-  path.startsWith(prefix) && (path.length === prefix.length || path[prefix.length] === '/');
+export const noRoute = (): Refusal => new Refusal('not_found', 'No route covers this path.');
 
-const mergeSlashes = (path: string): string => path.replace(/\/+/g, '/').replace(/\/$/, '');
+const isProtected = ({ routes, rules }: Match): boolean =>
+  rules.length > 0 || routes.some(({ access }) => !isOpen(access));
 
-/** To a URL parser, "//x/admin" is the host "x" and the path "/admin". It may get the path with or without the prefix. */
-function asUrls(path: string, prefix = ''): string[] {
-  const withoutHost = (text: string): string => text.replace(/^\/\/+[^/]*/, '');
-  return [...new Set([path, withoutHost(path), prefix + withoutHost(path.slice(prefix.length))])];
+function byMethod(routes: readonly RouteConfig[], method: string): RouteConfig {
+  const listed = routes.find(({ methods }) => methods?.includes(method));
+  if (listed) return listed;
+  // HTTP/2 lets any word through, and some frameworks read "delete" as DELETE.
+  if (method !== method.toUpperCase()) throw new Refusal('bad_request', 'The method must be in capital letters.');
+  const general = routes.find(({ methods }) => !methods);
+  // TRACE and TRACK echo the request, token and all.
+  if (general && method !== 'TRACE' && method !== 'TRACK') return general;
+  throw methodNotAllowed(new Set(routes.flatMap(({ methods }) => methods ?? USUAL_METHODS)));
 }
 
-/** That parser may come before the decoding or after it. */
-function looseReadingsOf(path: string, group?: Group<unknown>): string[] {
-  return asUrls(path, group?.prefix)
-    .flatMap((spelling) => asUrls(looseReading(spelling), group?.loosePrefix))
-    .map(mergeSlashes);
-}
-
-/** Finds a request's route, and refuses a path that some server would read as falling under another. */
+/** Settles a request's host and finds its route. */
 export class RouteTable<Route extends { readonly config: RouteConfig }> {
-  private readonly groups: readonly Group<Route>[];
-  private readonly reserved: string;
-  private readonly hosts: ReadonlySet<string>;
-  private readonly publicHostname: string;
+  readonly all: readonly Route[];
+  private readonly matcher: RouteMatcher;
+  private readonly prepared = new Map<RouteConfig, Prepared<Route>>();
 
-  constructor(routes: readonly Route[], { basePath, hostname }: PublicUrl) {
-    this.hosts = new Set(routes.flatMap(({ config }) => config.host ?? []));
-    this.publicHostname = hostname;
-    const groups = new Map<string, Group<Route>>();
-    for (const route of routes) {
-      const { host } = route.config;
-      const prefix = prefixOf(route.config, basePath);
-      const group = groups.get(`${host} ${prefix}`) ?? {
-        prefix,
-        loosePrefix: mergeSlashes(looseReading(prefix)),
-        host,
-        routes: [],
-      };
-      group.routes.push(route);
-      groups.set(`${host} ${prefix}`, group);
+  /** `prepare` gets a `base` when the config is that route's with rules added. */
+  constructor(
+    config: ResolvedRoutes,
+    private readonly publicUrl: PublicUrl,
+    private readonly prepare: (config: RouteConfig, base?: Route) => Route,
+  ) {
+    this.matcher = new RouteMatcher(config, publicUrl.basePath);
+    this.all = config.routes.map((route) => prepare(route));
+    for (const route of this.all) this.prepared.set(route.config, { route, narrowed: new Map() });
+  }
+
+  /** Whether a route's `host` takes this host name. */
+  names(hostname: string): boolean {
+    return this.matcher.names(hostname);
+  }
+
+  find(request: RouteRequest): Routing<Route> {
+    const { hostname, isAsRelayed, match } = this.settle(request);
+    const port = isAsRelayed ? /:(\d+)$/.exec(request.askedHost)?.[1] : this.publicUrl.port;
+    return { host: port ? `${hostname}:${port}` : hostname, route: this.routeOf(match, request.method) };
+  }
+
+  /** A host that the config does not name counts as the public host, so that no name gets round that host's rules. */
+  private settle({ method, path, askedHost, isHostRelayed }: RouteRequest) {
+    const asked = hostnameOf(askedHost);
+    const publicHostname = this.publicUrl.hostname;
+    const on = (hostname: string, isAsRelayed = false) => ({
+      hostname,
+      isAsRelayed,
+      match: this.matcher.match(hostname, method, path),
+    });
+    if (asked === publicHostname || this.names(asked)) return on(asked, isHostRelayed);
+    const asPublic = on(publicHostname);
+    if (!isHostRelayed) return asPublic;
+
+    // A proxy in front may serve further names, and send them elsewhere. They keep their name where it skips no rule.
+    const asRelayed = on(asked, true);
+    if (!isProtected(asPublic.match) || RouteMatcher.areSame(asPublic.match, asRelayed.match)) return asRelayed;
+    if (!isProtected(asRelayed.match)) return asPublic;
+    throw new Refusal('bad_request', `The rules for this path depend on the host, and no route's host names ${asked}.`);
+  }
+
+  private routeOf({ routes, rules }: Match, method: string): Route | undefined {
+    if (routes.length === 0) {
+      // A host app must not get a request for which there are rules.
+      if (rules.length > 0) throw noRoute();
+      return undefined;
     }
-    const depth = ({ prefix }: Group<Route>): number => prefix.split('/').length;
-    this.groups = [...groups.values()].sort(
-      (a, b) => depth(b) - depth(a) || Number(Boolean(b.host)) - Number(Boolean(a.host)),
-    );
-    this.reserved = `${basePath}/bff`;
+    let found = this.prepared.get(byMethod(routes, method)) as Prepared<Route>;
+    for (const rule of rules) found = found.narrowed.get(rule) ?? this.narrow(found, rule);
+    return found.route;
   }
 
-  /** Undefined if no route covers the path. */
-  find(request: RouteRequest): Route | undefined {
-    const { method, path } = request;
-    const hostname = this.hosts.size > 0 ? this.hostnameOf(request) : '';
-    const exact = this.groups.find(({ prefix, host }) => covers(prefix, path) && (!host || host === hostname));
-    const readings = PLAIN_PATH.test(path) ? [path] : looseReadingsOf(path, exact);
-    for (const reading of readings) {
-      const loose = this.groups.find(
-        ({ loosePrefix, host }) => covers(loosePrefix, reading) && (!host || host === hostname),
-      );
-      if (loose === exact) continue;
-      throw new Refusal(
-        'bad_request',
-        `Read in another letter case or encoding, this path falls under the route ${loose?.prefix || '/'}. Spell it as that route does.`,
-      );
+  private narrow(base: Prepared<Route>, rule: RuleRoute): Prepared<Route> {
+    const config = addRules(base.route.config, rule);
+    if (typeof config === 'string') {
+      const reason = `routes[${rule.index}] cannot add to the routes above it, since ${config}`;
+      throw new Refusal('forbidden', 'No caller can meet all the rules for this path.', { reason });
     }
-    // A mistyped endpoint must not get the app's page.
-    if (!exact || (covers(this.reserved, path) && !covers(this.reserved, exact.prefix))) return undefined;
-
-    return this.byMethod(exact.routes, method);
-  }
-
-  /** The upstream of a host that no route names is told the public host, so the request must pass that host's rules. */
-  private hostnameOf({ hostname, isHostRelayed }: RouteRequest): string {
-    return isHostRelayed || this.hosts.has(hostname) ? hostname : this.publicHostname;
-  }
-
-  private byMethod(routes: readonly Route[], method: string): Route {
-    const listed = routes.find(({ config }) => config.methods?.includes(method));
-    if (listed) return listed;
-    // HTTP/2 lets any word through, and some frameworks read "delete" as DELETE.
-    if (method !== method.toUpperCase()) throw new Refusal('bad_request', 'The method must be in capital letters.');
-    const general = routes.find(({ config }) => !config.methods);
-    // These two echo the request, token and all.
-    if (general && method !== 'TRACE' && method !== 'TRACK') return general;
-    throw methodNotAllowed(new Set(routes.flatMap(({ config }) => config.methods ?? USUAL_METHODS)));
+    const narrowed = { route: this.prepare(config, base.route), narrowed: new Map() };
+    base.narrowed.set(rule, narrowed);
+    return narrowed;
   }
 }

@@ -6,10 +6,12 @@ import { type RouteConfig, servedFolderOf } from '../config/resolve-route.js';
 import type { Services } from '../endpoints/services.js';
 import type { Exchange } from '../http/exchange.js';
 import type { HeaderList } from '../http/header-list.js';
+import type { PublicUrl } from '../http/public-url.js';
+import { Refusal } from '../http/refusal.js';
 import { type Call, type Destination, forward } from '../proxy/forward.js';
 import { prefixOf } from '../proxy/paths.js';
 import { Pool } from '../proxy/pool.js';
-import { HeaderFilter, METHOD_OVERRIDES } from '../proxy/request-headers.js';
+import type { HeaderFilter } from '../proxy/request-headers.js';
 import { keepPrivate } from '../proxy/response-headers.js';
 import { Folder } from '../site/folder.js';
 import { createNonce, SecurityHeaders } from '../site/security-headers.js';
@@ -26,8 +28,7 @@ export class Route implements Checkpoint {
   readonly token: TokenRequest;
   readonly readsClaims: boolean;
   readonly pool: Pool;
-  /** Beyond the fixed ones, the request headers that a client may not send here. */
-  readonly managedHeaders: readonly string[];
+  readonly publicUrl: PublicUrl;
   private readonly claimHeaders: readonly (readonly [string, string])[];
   private readonly security: SecurityHeaders;
   private readonly destination: Destination;
@@ -36,11 +37,16 @@ export class Route implements Checkpoint {
   constructor(
     readonly config: RouteConfig,
     private readonly services: Services,
+    readonly filter: HeaderFilter,
+    /** The route that this one adds rules to, whose connections and files it shares. */
+    base?: Route,
   ) {
     const { publicUrl, providers, telemetry } = services;
-    const { routes, privateFiles } = services.config;
-    this.name = `${config.host ?? ''}${config.path}`;
-    this.guard = new Guard(config.kind === 'app' ? 'pages' : 'api', config.access, services, config.host);
+    const { privateFiles } = services.config;
+    const { host = '', path } = config.addedRules?.at(-1) ?? config;
+    this.publicUrl = publicUrl;
+    this.name = host + path;
+    this.guard = new Guard(config.kind === 'app' ? 'pages' : 'api', config.access, services);
     this.token = new TokenRequest(config.token);
     this.claimHeaders = Object.entries(config.claimHeaders ?? {}).map(([header, claim]) => [
       header.toLowerCase(),
@@ -48,20 +54,9 @@ export class Route implements Checkpoint {
     ]);
     this.readsClaims = config.access.requirements.length > 0 || this.claimHeaders.length > 0;
     this.security = new SecurityHeaders(config, publicUrl, [...providers.values()]);
-    this.pool = new Pool(config, publicUrl.basePath, telemetry.log);
+    this.pool = base?.pool ?? new Pool(config, publicUrl.basePath, telemetry.log);
     const folder = servedFolderOf(config, publicUrl.basePath);
-    this.folder = folder ? new Folder(folder, privateFiles, this.security) : undefined;
-    this.managedHeaders = [
-      // Every route's, since one upstream may stand behind a public route and a protected one.
-      ...new Set(
-        routes.flatMap(({ claimHeaders }) => Object.keys(claimHeaders ?? {}).map((name) => name.toLowerCase())),
-      ),
-      ...(routes.some(({ path, methods }) => path === config.path && methods) ? METHOD_OVERRIDES : []),
-    ];
-    const filter = new HeaderFilter([
-      ...this.managedHeaders,
-      ...(telemetry.tracing ? ['traceparent', 'tracestate'] : []),
-    ]);
+    this.folder = base?.folder ?? (folder ? new Folder(folder, privateFiles, this.security) : undefined);
     this.destination = { route: config, publicUrl, pool: this.pool, filter };
   }
 
@@ -82,6 +77,13 @@ export class Route implements Checkpoint {
           retryUrl: cookies.mayBeWithheld(exchange) ? urlOf(exchange, publicUrl) : undefined,
         }),
       });
+    }
+
+    if (config.upstreams.length === 0) {
+      throw new Refusal(
+        'not_found',
+        'This route has no target. The proxy in front must send such requests on by itself.',
+      );
     }
 
     const ours = this.identityHeaders(caller);

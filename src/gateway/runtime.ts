@@ -2,6 +2,7 @@ import type { Config } from '../config/parse-config.js';
 import { Endpoints } from '../endpoints/endpoints.js';
 import type { Hooks, Services } from '../endpoints/services.js';
 import { CookieWriter } from '../http/cookies.js';
+import type { Exchange } from '../http/exchange.js';
 import { type CheckedUrl, PublicUrl } from '../http/public-url.js';
 import { RateLimit } from '../http/rate-limit.js';
 import { TrustedProxies } from '../http/trusted-proxies.js';
@@ -14,10 +15,13 @@ import { Sessions } from '../sessions/sessions.js';
 import { SignIns } from '../sessions/sign-ins.js';
 import type { Store } from '../sessions/stores/store.js';
 import { basicHeaders } from '../site/security-headers.js';
+import type { Log } from '../telemetry/log.js';
 import type { Telemetry } from '../telemetry/telemetry.js';
+import { isAdmitted } from '../tokens/admit-user.js';
 import { Credentials } from '../tokens/credentials.js';
+import { createHeaderFilters } from './header-filters.js';
 import { Route } from './route.js';
-import { RouteTable } from './route-table.js';
+import { noRoute, RouteTable } from './route-table.js';
 
 /** What outlives a reload. */
 export interface Foundation {
@@ -29,6 +33,10 @@ export interface Foundation {
 }
 
 const PASSWORD_TRIES_PER_MINUTE = { perUser: 10, perAddress: 300 };
+
+export function warnOfFindings(findings: readonly string[], log: Log): void {
+  for (const finding of findings) log.warn({ finding }, 'the config does less than it seems to');
+}
 
 /** All the parts of one config. A reload builds a new one, and requests in flight finish on the old. */
 export class Runtime implements Services {
@@ -49,7 +57,6 @@ export class Runtime implements Services {
   readonly ownHeaders: readonly (readonly [string, string])[];
   readonly endpoints: Endpoints;
   readonly routes: RouteTable<Route>;
-  private readonly allRoutes: readonly Route[];
 
   /** Starts nothing, so that one which turns out to be unusable can simply be dropped. */
   constructor(
@@ -82,6 +89,7 @@ export class Runtime implements Services {
       providers,
       telemetry,
       background,
+      isAdmitted,
       onEnd: hooks.onSessionEnd,
     });
     this.cookies = new SessionCookies(this.sessions, writer, config.session.concurrentProviders);
@@ -95,30 +103,47 @@ export class Runtime implements Services {
     };
 
     this.endpoints = new Endpoints(config, this.publicUrl.basePath);
-    this.allRoutes = config.routes.map((route) => new Route(route, this));
-    this.routes = new RouteTable(this.allRoutes, this.publicUrl);
+    const filterOf = createHeaderFilters(config, Boolean(telemetry.tracing));
+    this.routes = new RouteTable(
+      config,
+      this.publicUrl,
+      (route, base) => new Route(route, this, filterOf(route), base),
+    );
   }
 
   /** Starts discovery and health checks. */
   start(previous?: Runtime): void {
+    warnOfFindings(this.config.findings, this.telemetry.log);
     for (const [name, provider] of this.providers)
       if (previous?.providers.get(name) !== provider) provider.keepCurrent();
-    for (const { pool } of this.allRoutes) pool.startChecks();
+    for (const { pool } of this.routes.all) pool.startChecks();
     previous?.retire(this);
   }
 
   retire(successor?: Runtime): void {
     for (const [name, provider] of this.providers) if (successor?.providers.get(name) !== provider) provider.retire();
-    for (const { pool } of this.allRoutes) pool.close();
+    for (const { pool } of this.routes.all) pool.close();
+  }
+
+  namesHost(hostname: string): boolean {
+    return this.routes.names(hostname);
+  }
+
+  /** Settles the exchange's host too. */
+  routeOf(exchange: Exchange): Route {
+    const { host, route } = this.routes.find(exchange);
+    exchange.host = host;
+    if (!route) throw noRoute();
+    return route;
   }
 
   actsOnArrival(url: CheckedUrl): boolean {
-    const { origin, hostname, pathname: path } = new URL(url);
+    const { origin, host: askedHost, pathname: path } = new URL(url);
     if (origin !== this.publicUrl.origin) return false;
     const endpoint = this.endpoints.find(path);
     if (endpoint) return endpoint.actsOnArrival ?? false;
     try {
-      return (this.routes.find({ method: 'GET', hostname, path })?.config.kind ?? 'app') !== 'app';
+      return (this.routes.find({ method: 'GET', askedHost, path }).route?.config.kind ?? 'app') !== 'app';
     } catch {
       // Whatever cannot be judged is not visited unasked.
       return true;

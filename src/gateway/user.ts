@@ -29,8 +29,9 @@ export interface User {
 export function userOf(caller: Caller, currentServices: () => Services): User {
   async function credentialFor(token: TokenInput | undefined): Promise<Credential | undefined> {
     const { sessions, credentials } = currentServices();
-    const session = caller.session && (await sessions.find(caller.session.id));
-    if (caller.session && !session) throw sessionEnded();
+    const found = caller.session && (await sessions.find(caller.session.id));
+    if (caller.session && !found) throw sessionEnded();
+    const session = found && (await credentials.ofSessions.withCurrentClaims(found, false));
     if ((caller.expiresAt ?? Infinity) <= Date.now()) throw tokenExpired();
     return credentials.get(new TokenRequest(parseTokenRule(token)), session ? callerOfSession(session) : caller);
   }

@@ -22,6 +22,9 @@ let requestCount = 0;
 export const targetOf = (request: NodeRequest): string =>
   (request as { originalUrl?: string }).originalUrl ?? request.url ?? '';
 
+export const askedHostOf = (peer: Peer, headers: IncomingHttpHeaders): string =>
+  peer.host ?? (headers[':authority'] as string | undefined) ?? headers.host ?? '';
+
 export const hostnameOf = (host: string): string => host.toLowerCase().replace(/\.?(:\d*)?$/, '');
 
 /** Once a host app has set a header or wrapped `writeHead`, a list loses all but the last of a repeated name. */
@@ -36,8 +39,11 @@ export class Exchange {
   method: string;
   /** The path and query as they arrived. */
   target: string;
-  host: string;
+  /** As the client or a trusted proxy gave it. Only the route table may judge by it. */
+  askedHost: string;
   isHostRelayed: boolean;
+  /** The host that the route table has settled on, for the rules and for the upstream. */
+  host = '';
   path = '';
   /** With its "?", or empty. */
   query = '';
@@ -58,8 +64,8 @@ export class Exchange {
   isOpenEnded = false;
   /** A WebSocket, an event stream or a gRPC call: it has no natural end. */
   streaming = false;
-  /** What the call lives on: it is cut when this session ends or this token expires. */
-  sessionId?: string = undefined;
+  /** What the call lives on: it is cut when one of these sessions ends or a token expires. */
+  readonly sessionIds: string[] = [];
   tokenExpiresAt?: number = undefined;
   interruption?: Refusal = undefined;
   /** Set by whoever is at work on the reply; told when the client leaves or the call is cut. */
@@ -88,7 +94,7 @@ export class Exchange {
     this.method = request.method ?? '';
     this.target = targetOf(request);
     this.isHostRelayed = peer.host !== undefined;
-    this.host = peer.host ?? (this.headers[':authority'] as string | undefined) ?? this.headers.host ?? '';
+    this.askedHost = askedHostOf(peer, this.headers);
     // Node tells of the close of an HTTP/2 HEAD only after end(), however the stream ended.
     if (this.method === 'HEAD' && 'stream' in response) response.stream.once('close', () => response.end());
   }
@@ -98,8 +104,8 @@ export class Exchange {
     return this.splitCookies;
   }
 
-  get hostname(): string {
-    return hostnameOf(this.host);
+  get askedHostname(): string {
+    return hostnameOf(this.askedHost);
   }
 
   get isHttp2(): boolean {
@@ -126,6 +132,12 @@ export class Exchange {
 
   setCookie(header: string): void {
     this.replyHeaders.push('set-cookie', header);
+  }
+
+  /** A host app may pass a request through several guards, and each one's caller counts. */
+  dependOn(sessionId: string | undefined, tokenExpiresAt: number | undefined): void {
+    if (sessionId && !this.sessionIds.includes(sessionId)) this.sessionIds.push(sessionId);
+    if (tokenExpiresAt) this.tokenExpiresAt = Math.min(tokenExpiresAt, this.tokenExpiresAt ?? Infinity);
   }
 
   interrupt(refusal: Refusal): void {

@@ -55,11 +55,11 @@ export class TrustedProxies {
       const next = plainAddress(claimed.pop() ?? '');
       if (!isIP(next)) break;
       client = next;
-      chain.unshift(next);
+      chain.push(next);
     }
     return {
       client,
-      chain: chain.join(', '),
+      chain: chain.reverse().join(', '),
       host: firstValue(headers['x-forwarded-host'], HOST),
       scheme: firstValue(headers['x-forwarded-proto'], /^https?$/),
       requestId: firstValue(headers['x-request-id'], /^[\w.=/+-]{1,128}$/),

@@ -1,11 +1,10 @@
 import * as client from 'openid-client';
-import { parseChallenges } from '../http/challenges.js';
-import { asText, type JsonObject } from '../http/json.js';
-import { Refusal, reasonOf } from '../http/refusal.js';
+import type { JsonObject } from '../http/json.js';
+import { Refusal } from '../http/refusal.js';
+import { classifyFailure } from './classify-failure.js';
 import { clientAuthOf } from './credentials.js';
 import { type DpopKey, importDpopKey } from './dpop.js';
 import type { Provider } from './provider.js';
-import { ProviderRefusal, providerUnavailable, readClaimsChallenge } from './provider-errors.js';
 import type { Reply } from './transport.js';
 
 interface CallOptions {
@@ -24,41 +23,6 @@ interface CallOptions {
 type Call<Result> = (configuration: client.Configuration, options: client.DPoPOptions) => Promise<Result>;
 
 const SECRET_PARAMETER = /token$|secret|password|assertion$|^code/;
-const OUTAGE_ERRORS = ['server_error', 'temporarily_unavailable', 'slow_down'];
-
-/** Some providers quote the token that they refuse. */
-function withoutSecrets(text: string, secrets: readonly string[]): string {
-  const cleaned = secrets.reduce((rest, secret) => (secret ? rest.replaceAll(secret, '…') : rest), text);
-  return cleaned.replace(/[\w.~+/=-]{40,}/g, '…').slice(0, 400);
-}
-
-/** Decides, once, whether the provider said no or failed to answer. */
-function classify(
-  what: string,
-  reply: Reply | undefined,
-  error: unknown,
-  secrets: readonly string[],
-  lenient = false,
-): Refusal {
-  if (!reply || reply.status < 300) {
-    return providerUnavailable(`${what}: unusable reply: ${reply && !reply.json ? 'no JSON object' : reasonOf(error)}`);
-  }
-  const { status, json, text, headers } = reply;
-  const challenge = parseChallenges(String(headers['www-authenticate'] ?? ''))[0]?.parameters;
-  // Glewlwyd's verdicts have no body. An error page from a proxy in between has one, and is no verdict.
-  const silent =
-    text.trim() === '' ? { 400: 'invalid_grant', 401: 'invalid_client', 403: 'invalid_client' }[status] : undefined;
-  const code = withoutSecrets(
-    asText(json?.error) ?? challenge?.get('error') ?? silent ?? (lenient ? 'refused' : ''),
-    secrets,
-  );
-  const description = withoutSecrets(asText(json?.error_description) ?? '', secrets);
-  const reason = `${what}: answered ${[status, code, description].filter(Boolean).join(' ')}`;
-  const isVerdict = status >= 400 && status < 500 && status !== 408 && status !== 429 && /^[\w:.-]{1,64}$/.test(code);
-  return isVerdict && !OUTAGE_ERRORS.includes(code)
-    ? new ProviderRefusal(code, reason, readClaimsChallenge(json?.claims))
-    : providerUnavailable(reason);
-}
 
 /** Never the raw text, which openid-client would parse past our limit on depth. */
 function toResponse({ status, headers }: Reply, json: JsonObject | undefined): Response {
@@ -116,7 +80,9 @@ export async function callProvider<Result>(
   const DPoP = dpopKey && client.getDPoPHandle(configuration, await importDpopKey(dpopKey));
   return telemetry.span(`provider ${what}`, () =>
     call(configuration, { DPoP }).catch((error) => {
-      throw outage instanceof Refusal ? outage : classify(`${provider.name}, ${what}`, reply, error, secrets, lenient);
+      throw outage instanceof Refusal
+        ? outage
+        : classifyFailure(`${provider.name}, ${what}`, reply, error, secrets, lenient);
     }),
   );
 }

@@ -7,6 +7,9 @@ export const providerUnavailable = (reason: string): Refusal =>
     reason,
   });
 
+/** With these errors the provider wants to see the user again. */
+export const NEEDS_THE_USER = ['interaction_required', 'login_required'];
+
 /** The provider answered, and the answer is no. */
 export class ProviderRefusal extends Refusal {
   constructor(
@@ -15,6 +18,8 @@ export class ProviderRefusal extends Refusal {
     reason: string,
     /** A claims challenge: what a new sign-in must ask for. */
     readonly challenge?: JsonObject,
+    /** The provider refuses the user's grant, as opposed to our client or the form of our request. */
+    readonly isAboutGrant = false,
   ) {
     super('token_unavailable', `The identity provider refused the gateway's request (${error}).`, { reason });
   }

@@ -26,6 +26,7 @@ export class Provider {
   known?: Metadata;
   /** The origins that sign-in and logout send a browser to. */
   browserOrigins: readonly string[];
+  private readonly tenants?: ReadonlySet<string>;
   private discovering?: Promise<Metadata>;
   private timer?: NodeJS.Timeout;
   private closed = false;
@@ -36,6 +37,7 @@ export class Provider {
     readonly telemetry: Telemetry,
   ) {
     this.name = config.name;
+    this.tenants = config.tenants && new Set(config.tenants.map((tenant) => tenant.toLowerCase()));
     this.files = readCredentialFiles(config);
     this.transport = new Transport(config, this.files);
     this.registration = `${withoutEndSlash(config.issuer)} ${config.clientId}`;
@@ -48,11 +50,15 @@ export class Provider {
   }
 
   /** Whether a token with these claims names this provider, and a tenant that is allowed. */
-  isIssuer({ iss, tid }: Claims, issuer = this.issuer): boolean {
-    const { tenants } = this.config;
-    if (!tenants) return iss === issuer;
-    const allowed = typeof tid === 'string' && tenants.some((tenant) => tenant.toLowerCase() === tid.toLowerCase());
-    return allowed && iss === issuer.replace(TENANT, tid);
+  isIssuer(claims: Claims, issuer = this.issuer): boolean {
+    return (
+      this.admitsTenant(claims) &&
+      claims.iss === (this.config.tenants ? issuer.replace(TENANT, String(claims.tid)) : issuer)
+    );
+  }
+
+  admitsTenant({ tid }: Claims): boolean {
+    return !this.tenants || (typeof tid === 'string' && this.tenants.has(tid.toLowerCase()));
   }
 
   /** Whether an `iss` parameter names this provider. */

@@ -1,11 +1,10 @@
 import type { JWTVerifyOptions } from 'jose';
 import { asText, isJsonObject } from '../http/json.js';
-import type { Claims } from '../verify/claims.js';
+import { CLOCK_TOLERANCE_SECONDS, type Claims } from '../verify/claims.js';
 import { InvalidToken } from '../verify/invalid-token.js';
 import type { Provider } from './provider.js';
 import { peekClaims } from './request-tokens.js';
 
-const CLOCK_TOLERANCE_SECONDS = 60;
 const LOGOUT_TOKEN_SECONDS = 10 * 60;
 const LOGOUT_EVENT = 'http://schemas.openid.net/event/backchannel-logout';
 

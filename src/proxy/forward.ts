@@ -49,7 +49,6 @@ function giveUp({ message, timedOut }: UpstreamFailure, origin = ''): Refusal {
 class Forwarding {
   private readonly body?: RequestBody;
   private readonly publicScheme: string;
-  private readonly publicHost: string;
   private again?: Promise<unknown>;
 
   constructor(
@@ -62,8 +61,6 @@ class Forwarding {
     if (exchange.hasBody && !exchange.isWebSocket)
       this.body = new RequestBody(exchange, { maxBytes: route.maxBodySize, idle });
     this.publicScheme = exchange.peer.scheme ?? publicUrl.scheme;
-    const ownHost = route.host && publicUrl.port ? `${route.host}:${publicUrl.port}` : route.host;
-    this.publicHost = exchange.peer.host ?? ownHost ?? publicUrl.host;
   }
 
   async run(): Promise<void> {
@@ -106,7 +103,8 @@ class Forwarding {
   }
 
   private send(upstream: Upstream): Promise<void> {
-    const { exchange, call, body, publicScheme, publicHost } = this;
+    const { exchange, call, body, publicScheme } = this;
+    const publicHost = exchange.host;
     const { route, filter, pool } = this.to;
     const { paths } = upstream;
     const path = paths.toUpstream(exchange.path);

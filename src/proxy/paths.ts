@@ -1,4 +1,5 @@
 import type { RouteConfig } from '../config/resolve-route.js';
+import { literalPrefixOf } from '../config/route-pattern.js';
 
 const basePathOf = (url: string): string => new URL(url).pathname.replace(/\/+$/, '');
 
@@ -7,7 +8,7 @@ const isUnder = (path: string, base: string): boolean =>
 
 /** The public prefix of a route, as it stands in a request. Empty for the root. */
 export const prefixOf = (route: Pick<RouteConfig, 'path'>, basePath: string): string =>
-  basePath + (route.path === '/' ? '' : encodeURI(route.path));
+  basePath + encodeURI(literalPrefixOf(route.path));
 
 /** Translates between a route's public paths and one upstream's. Bytes after the prefix are never touched. */
 export class PathMap {

@@ -39,8 +39,23 @@ export function namedInConnection(connection: string | undefined): ReadonlySet<s
 export class HeaderFilter {
   private readonly stripped: ReadonlySet<string>;
 
-  constructor(alsoStripped: readonly string[]) {
-    this.stripped = new Set([...NEVER_FROM_THE_CLIENT, ...alsoStripped.map(canonical)]);
+  /** `managed` names, in lower case, the further headers that a client may not send; `traced` those that it may under forward-auth. */
+  constructor(
+    readonly managed: ReadonlySet<string>,
+    traced: readonly string[],
+  ) {
+    this.stripped = new Set([...NEVER_FROM_THE_CLIENT, ...traced, ...[...managed].map(canonical)]);
+  }
+
+  /** Whether this is another spelling of a header that is stripped. A proxy in front overwrites only the usual one. */
+  isLookalike(name: string): boolean {
+    const spelling = canonical(name);
+    if (spelling === name || name[0] === ':' || this.managed.has(name)) return false;
+    return this.strips(spelling) || spelling === 'content-length';
+  }
+
+  private strips(spelling: string): boolean {
+    return this.stripped.has(spelling) || spelling.startsWith('x-forwarded-');
   }
 
   fromClient(exchange: Exchange): HeaderList {
@@ -50,8 +65,7 @@ export class HeaderFilter {
     for (let index = 0; index < raw.length; index += 2) {
       const name = (raw[index] as string).toLowerCase();
       const spelling = canonical(name);
-      if (this.stripped.has(spelling) || spelling.startsWith('x-forwarded-') || name[0] === ':' || forOneHop?.has(name))
-        continue;
+      if (this.strips(spelling) || name[0] === ':' || forOneHop?.has(name)) continue;
       if (spelling === 'content-length' && (name !== spelling || exchange.isWebSocket)) continue;
       headers.push(name, raw[index + 1] as string);
     }

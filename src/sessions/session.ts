@@ -40,6 +40,8 @@ export interface SessionData {
   readonly claims: Claims;
   /** Kept apart too, since a refresh may renew the ID token's claims and not these. */
   readonly userinfo?: Claims;
+  /** When the provider last gave all of them. The first release does not write this. */
+  readonly claimsAt?: number;
   readonly scopes: readonly string[];
   readonly idToken: string;
   readonly refreshToken?: string;

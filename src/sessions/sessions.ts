@@ -25,12 +25,16 @@ interface SessionsParts {
   readonly providers: ReadonlyMap<string, Provider>;
   readonly telemetry: Telemetry;
   readonly background: Background;
+  /** Whether the provider's rules, as they are now, admit a session that was stored earlier. */
+  readonly isAdmitted: (provider: Provider, data: SessionData) => boolean;
   readonly onEnd?: (session: SessionSummary, reason: EndReason) => void | Promise<void>;
 }
 
 interface Opened {
   readonly header: Buffer;
   readonly data: SessionData;
+  /** Absent if this config has no use for the session. */
+  readonly provider?: Provider;
 }
 
 const OPENED_BYTES = 64 * 2 ** 20;
@@ -78,6 +82,16 @@ export class Sessions {
     return this.open(id, await this.store.get(keyOf(id), options));
   }
 
+  /**
+   * From no cache. A record is dormant if this config cannot use it, say for want of its key or its provider: a later
+   * config could bring it back. Its `data` is there if a key opens it.
+   */
+  async inspect(id: string): Promise<{ session?: Session; dormant?: { data?: SessionData } }> {
+    const record = await this.store.get(keyOf(id), { fresh: true });
+    const session = this.open(id, record);
+    return session || !record ? { session } : { dormant: { data: this.keyring.open(record.value, id) } };
+  }
+
   /** Counts activity. It is written only once it has moved the expiry by a twentieth of the idle time, or a minute. */
   touch(session: Session): number {
     const { idleTimeout } = this.parts.config;
@@ -121,9 +135,11 @@ export class Sessions {
     return true;
   }
 
-  /** Removes a record that this config cannot open, say for want of its key. A later config could bring it back. */
-  async discard(id: string): Promise<void> {
-    if (await this.store.get(keyOf(id))) await this.store.remove(keyOf(id));
+  /** Removes a dormant record. False if there is none. */
+  async discard(id: string, reason: EndReason): Promise<boolean> {
+    if (!(await this.store.get(keyOf(id))) || !(await this.store.remove(keyOf(id)))) return false;
+    this.parts.telemetry.audit('session_end', { reason, session: id });
+    return true;
   }
 
   /** Best effort, and off the request's path. */
@@ -173,17 +189,22 @@ export class Sessions {
     const { value } = record;
     const known = this.opened.get(id);
     const unchanged = known && value.length > HEADER_BYTES && known.header.compare(value, 0, HEADER_BYTES) === 0;
-    const data = unchanged ? known.data : this.keyring.open(value, id);
-    if (!data) return undefined;
-    if (!unchanged) {
-      // Not from Node's shared pool, of which a small slice would keep a whole slab alive.
-      const header = Buffer.alloc(HEADER_BYTES, value.subarray(0, HEADER_BYTES));
-      this.opened.set(id, { header, data }, { size: value.length });
-    }
-    const provider = this.parts.providers.get(data.provider);
+    const opened = unchanged ? known : this.decrypt(id, value);
+    if (!opened?.provider) return undefined;
+    const { provider, data } = opened;
     const expiresAt = Math.min(record.expiresAt, this.endOf(data));
-    return provider?.registration === data.registration && expiresAt > Date.now()
-      ? { id, provider, data, expiresAt }
-      : undefined;
+    return expiresAt > Date.now() ? { id, provider, data, expiresAt } : undefined;
+  }
+
+  private decrypt(id: string, value: Buffer): Opened | undefined {
+    const data = this.keyring.open(value, id);
+    if (!data) return undefined;
+    const provider = this.parts.providers.get(data.provider);
+    const isUsable = provider?.registration === data.registration && this.parts.isAdmitted(provider, data);
+    // Not from Node's shared pool, of which a small slice would keep a whole slab alive.
+    const header = Buffer.alloc(HEADER_BYTES, value.subarray(0, HEADER_BYTES));
+    const opened = { header, data, provider: isUsable ? provider : undefined };
+    this.opened.set(id, opened, { size: value.length });
+    return opened;
   }
 }

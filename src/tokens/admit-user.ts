@@ -2,6 +2,7 @@ import { isJsonObject } from '../http/json.js';
 import { Refusal } from '../http/refusal.js';
 import type { Provider } from '../oidc/provider.js';
 import { peekClaims } from '../oidc/request-tokens.js';
+import type { SessionData } from '../sessions/session.js';
 import { checkRules } from '../verify/check-rules.js';
 import type { Claims } from '../verify/claims.js';
 
@@ -15,8 +16,6 @@ interface Sources {
   /** Of the verified ID token. */
   readonly id: Claims;
   readonly userinfo?: Claims;
-  /** The userinfo is from an earlier time, so it does not override the ID token. */
-  readonly userinfoIsOld?: boolean;
   readonly accessToken: string;
   /** The claims so far, when this is a refresh. */
   readonly previous?: Claims;
@@ -34,20 +33,49 @@ const PROTOCOL = new Set(
 const select = (claims: Claims | undefined, wanted: (name: string) => boolean): Claims =>
   Object.fromEntries(Object.entries(claims ?? {}).filter(([name]) => wanted(name) && !PROTOCOL.has(name)));
 
-/** The claims that a session gets, at sign-in and at each refresh. Throws `forbidden` if the user may not have one. */
-export async function admitUser(provider: Provider, sources: Sources, hook?: ClaimsHook): Promise<Claims> {
-  const { accessTokenClaims = [], roleClaims, require } = provider.config;
-  const id = select(sources.id, () => true);
-  const userinfo = select(sources.userinfo, (name) => !FROM_ID_TOKEN_ONLY.has(name));
-  const merged = sources.userinfoIsOld ? { ...userinfo, ...id } : { ...id, ...userinfo };
-  const claims = {
+function mergeClaims({ config: { accessTokenClaims = [] } }: Provider, sources: Sources): Claims {
+  const merged = {
+    ...select(sources.id, () => true),
+    ...select(sources.userinfo, (name) => !FROM_ID_TOKEN_ONLY.has(name)),
+  };
+  // The flag vouches only for the address that came with it.
+  const { email = sources.id.email, email_verified: isVerified } = sources.userinfo ?? {};
+  if (isVerified === undefined && email !== sources.id.email) delete merged.email_verified;
+  return {
     ...select(sources.previous, (name) => AUTHENTICATION.includes(name)),
     ...select(merged, (name) => merged[name] !== null),
     ...select(accessTokenClaims.length > 0 ? peekClaims(sources.accessToken) : {}, (name) =>
       accessTokenClaims.includes(name),
     ),
   };
+}
+
+function checkProviderRules({ config: { require, roleClaims } }: Provider, claims: Claims): void {
   if (require) checkRules({ claims, scopes: [], roleClaims }, require);
+}
+
+/**
+ * Whether today's `tenants` and `require` admit a stored session. They judge what the provider said, as at sign-in,
+ * and not what the `onClaims` hook has made of it.
+ */
+export function isAdmitted(provider: Provider, { idToken, userinfo, accessToken, claims }: SessionData): boolean {
+  if (!provider.config.tenants && !provider.config.require) return true;
+  const id = peekClaims(idToken);
+  try {
+    checkProviderRules(
+      provider,
+      mergeClaims(provider, { id, userinfo, accessToken: accessToken.value, previous: claims }),
+    );
+  } catch {
+    return false;
+  }
+  return provider.admitsTenant(id);
+}
+
+/** The claims that a session gets, at sign-in and at each refresh. Throws `forbidden` if the user may not have one. */
+export async function admitUser(provider: Provider, sources: Sources, hook?: ClaimsHook): Promise<Claims> {
+  const claims = mergeClaims(provider, sources);
+  checkProviderRules(provider, claims);
   const changed = await hook?.(claims, { provider: provider.name, reason: sources.previous ? 'refresh' : 'sign-in' });
   if (changed === false)
     throw new Refusal('forbidden', 'This account may not sign in here.', { reason: 'refused by the onClaims hook' });

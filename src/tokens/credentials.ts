@@ -2,7 +2,6 @@ import { Refusal } from '../http/refusal.js';
 import { digest } from '../http/secrets.js';
 import { createDpopKey, type DpopKey } from '../oidc/dpop.js';
 import type { Provider } from '../oidc/provider.js';
-import { ProviderRefusal } from '../oidc/provider-errors.js';
 import { requestTokens } from '../oidc/request-tokens.js';
 import type { Session, Token } from '../sessions/session.js';
 import type { Presentation } from '../verify/check-binding.js';
@@ -10,7 +9,7 @@ import { isWorthReplacing } from './freshness.js';
 import { ProcessTokens, type TokenOrder } from './process-tokens.js';
 import type { RenewalParts } from './renewal.js';
 import { canRenew, SessionTokens, tokenOf } from './session-tokens.js';
-import { asStepUp, SIGN_IN_TOKEN, type TokenRequest } from './token-request.js';
+import { asStepUp, type TokenRequest } from './token-request.js';
 
 /** What goes into `Authorization`, and for DPoP what proves it. */
 export interface Credential {
@@ -46,27 +45,12 @@ export class Credentials {
     const { type } = request;
     if (type === 'none') return undefined;
     if (type === 'client') return this.forClient(request, provider);
-    if (session)
-      return this.fromSession(
-        await (request.key ? this.withOtherToken(session, request) : this.ofSessions.ensure(session, request)),
-        request,
-      );
+    if (session) return this.fromSession(await this.ofSessions.ensure(session, request), request);
     if (bearer && request.isExchange) return this.forBearer(request, provider, bearer.token);
     if (bearer) return { token: { type: bearer.scheme, value: bearer.token }, proof: bearer.proof };
     if (type === 'user-or-client') return this.forClient(request, provider);
     if (type === 'user') throw new Refusal('unauthenticated', 'Sign in first.');
     return undefined;
-  }
-
-  private async withOtherToken(session: Session, request: TokenRequest): Promise<Session> {
-    try {
-      return await this.ofSessions.ensure(session, request);
-    } catch (error) {
-      // No consent for this API, or a dead refresh token? Only the sign-in's own token can tell, once it is due.
-      if (error instanceof ProviderRefusal && error.error === 'invalid_grant')
-        await this.ofSessions.ensure(session, SIGN_IN_TOKEN);
-      throw error;
-    }
   }
 
   private fromSession(session: Session, request: TokenRequest): Credential {

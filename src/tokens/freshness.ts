@@ -1,6 +1,6 @@
 import { renewalMargin, travelMargin } from '../http/provider-calls.js';
 import type { TokenSet } from '../oidc/request-tokens.js';
-import type { Token } from '../sessions/session.js';
+import type { Session, Token } from '../sessions/session.js';
 
 const UNKNOWN_LIFETIME_RENEWAL = 5 * 60_000;
 const REFUSAL_COOLDOWN = 30_000;
@@ -14,6 +14,22 @@ export function freshnessOf({ receivedAt, lifetime }: Token): 'fresh' | 'aging' 
   if (lifetime === undefined) return age > UNKNOWN_LIFETIME_RENEWAL ? 'aging' : 'fresh';
   if (age >= lifetime - travelMargin(lifetime)) return 'expired';
   return age >= lifetime - renewalMargin(lifetime) ? 'aging' : 'fresh';
+}
+
+/** Claims of unknown age count from this process's start, so that an upgrade does not make all of them overdue at once. */
+const claimsAtOf = ({ data }: Session): number =>
+  data.claimsAt ?? Math.max(data.accessToken.receivedAt, performance.timeOrigin);
+
+/** When a session's claims reach `claimsMaxAge`. Never, if it has no refresh token to renew them with. */
+export const claimsTooOldAt = (session: Session): number =>
+  session.data.refreshToken ? claimsAtOf(session) + session.provider.config.claimsMaxAge : Infinity;
+
+/** When they must be renewed: at that age, or with the end of the access token that they came with. */
+export function claimsDueAt(session: Session): number {
+  const { refreshToken, claimsAt = Infinity, accessToken } = session.data;
+  const { receivedAt, lifetime } = accessToken;
+  if (!refreshToken || lifetime === undefined) return claimsTooOldAt(session);
+  return Math.min(claimsTooOldAt(session), Math.min(claimsAt, receivedAt) + lifetime - travelMargin(lifetime));
 }
 
 /** An API that refuses the replacement too is broken, and must not cause a refresh per call. */

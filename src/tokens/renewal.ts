@@ -11,7 +11,7 @@ import type { EndReason, Session, SessionData } from '../sessions/session.js';
 import type { Sessions } from '../sessions/sessions.js';
 import { InvalidToken } from '../verify/invalid-token.js';
 import { admitUser, type ClaimsHook } from './admit-user.js';
-import { toToken } from './freshness.js';
+import { claimsDueAt, toToken } from './freshness.js';
 import { signInResourceOf, type TokenRequest } from './token-request.js';
 
 export interface RenewalParts {
@@ -53,7 +53,10 @@ export class Renewal {
     try {
       tokens = await this.spendRefreshToken({ resource: signInResourceOf(provider), scope });
     } catch (error) {
-      if (!(error instanceof ProviderRefusal) || error.error !== 'invalid_grant' || error.challenge) throw error;
+      // Until a refresh is due the session is good by itself, so only the standard word for a dead grant ends it.
+      const isDue = claimsDueAt(this.session) <= Date.now();
+      if (!(error instanceof ProviderRefusal) || !error.isAboutGrant || !(isDue || error.error === 'invalid_grant'))
+        throw error;
       // Had we stalled and lost the lease, the refusal would be about a token that the session no longer uses.
       const latest = await this.parts.sessions.find(this.session.id, { fresh: true });
       return latest && latest.data.refreshToken !== this.refreshToken
@@ -127,7 +130,9 @@ export class Renewal {
     if (!successor) sessions.revoke(provider, token);
   }
 
-  private async renewClaims(tokens: TokenSet): Promise<Pick<SessionData, 'claims' | 'userinfo' | 'idToken'>> {
+  private async renewClaims(
+    tokens: TokenSet,
+  ): Promise<Pick<SessionData, 'claims' | 'userinfo' | 'idToken' | 'claimsAt'>> {
     const { provider, data } = this.session;
     const { accessToken, idToken = data.idToken } = tokens;
     const id = tokens.idToken ? await verifyIdToken(provider, idToken).catch(refuseIdToken) : peekClaims(idToken);
@@ -140,15 +145,28 @@ export class Renewal {
       });
       // What userinfo has stopped saying is noted as null, or an ID token from before would say it again.
       const withdrawn = Object.keys((!tokens.idToken && data.userinfo) || {}).map((name) => [name, null]);
-      const userinfo = fresh ? { ...Object.fromEntries(withdrawn), ...fresh } : data.userinfo;
+      // Without an answer from userinfo, those of its claims that a new ID token does not repeat stay as old as they were.
+      const asksUserinfo = provider.config.userinfo && provider.known?.userinfo_endpoint;
+      const unconfirmed = Object.entries((!fresh && asksUserinfo && data.userinfo) || {}).filter(
+        ([name]) => name !== 'sub' && !(tokens.idToken && name in id),
+      );
+      const userinfo = fresh
+        ? { ...Object.fromEntries(withdrawn), ...fresh }
+        : data.userinfo && Object.fromEntries(unconfirmed);
+      const isCurrent = unconfirmed.every(([, value]) => value === null);
       const sources = {
         id,
         userinfo,
-        userinfoIsOld: !fresh && Boolean(tokens.idToken),
         accessToken,
         previous: data.claims,
       };
-      return { claims: await admitUser(provider, sources, this.parts.onClaims), userinfo, idToken };
+      const claims = await admitUser(provider, sources, this.parts.onClaims);
+      return {
+        claims,
+        userinfo,
+        idToken,
+        claimsAt: isCurrent ? this.answeredAt : (data.claimsAt ?? data.accessToken.receivedAt),
+      };
     } catch (error) {
       if (error instanceof InvalidToken) return this.end('user_refused', `the refreshed ID token ${error.message}`);
       if (isRefusal(error, 'forbidden')) return this.end('user_refused', reasonOf(error));
@@ -176,7 +194,8 @@ export class Renewal {
   }
 
   private async end(reason: EndReason, cause: string): Promise<never> {
-    await this.parts.sessions.end(this.session, reason);
+    // The provider's word stands even if the store cannot take it just now; the next use asks again.
+    await this.parts.sessions.end(this.session, reason).catch(() => false);
     throw sessionEnded(cause);
   }
 }

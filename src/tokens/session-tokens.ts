@@ -1,9 +1,10 @@
-import { reasonOf, toRefusal } from '../http/refusal.js';
+import { LRUCache } from 'lru-cache';
+import { isRefusal, reasonOf, toRefusal } from '../http/refusal.js';
 import { providerUnavailable } from '../oidc/provider-errors.js';
 import { Lease } from '../sessions/lease.js';
 import type { Session, Token } from '../sessions/session.js';
 import { Flights } from './flights.js';
-import { freshnessOf, supersedes } from './freshness.js';
+import { claimsDueAt, freshnessOf, supersedes } from './freshness.js';
 import { LEAST_REFRESH_TIMEOUT, Renewal, type RenewalParts, sessionEnded } from './renewal.js';
 import { asStepUp, SIGN_IN_TOKEN, type TokenRequest } from './token-request.js';
 
@@ -13,9 +14,14 @@ export const tokenOf = ({ data }: Session, { key }: TokenRequest): Token | undef
 export const canRenew = ({ data }: Session, request: TokenRequest): boolean =>
   request.isExchange || Boolean(data.refreshToken);
 
+/** The longest wait before another refresh, after one that brought tokens but no claims. */
+const LONGEST_CLAIMS_PAUSE = 10_000;
+
 /** Keeps a session's tokens usable, with one renewal at a time per session in the whole cluster. */
 export class SessionTokens {
   private readonly flights: Flights<Session>;
+  /** By session, when a refresh last brought tokens but no claims. Each call must not cause another. */
+  private readonly withoutClaims = new LRUCache<string, number>({ maxSize: 100_000, sizeCalculation: () => 1 });
 
   constructor(private readonly parts: RenewalParts) {
     this.flights = new Flights(parts.background);
@@ -32,6 +38,42 @@ export class SessionTokens {
       );
     }
     return session;
+  }
+
+  /**
+   * The one rule for the age of claims, for every use of a session. Those that are due are renewed first. If the
+   * provider gives no verdict, the old ones stand: for `claimsGrace` where they decide something, and else for good.
+   */
+  withCurrentClaims(session: Session, decidesByClaims: boolean): Session | Promise<Session> {
+    return claimsDueAt(session) > Date.now() ? session : this.renewClaims(session, decidesByClaims);
+  }
+
+  /** The same, for a caller that only looks at the session: one that has just ended is none, and a step-up can wait. */
+  async unlessEnded(session: Session, decidesByClaims: boolean): Promise<Session | undefined> {
+    try {
+      return await this.withCurrentClaims(session, decidesByClaims);
+    } catch (error) {
+      if (isRefusal(error, 'unauthenticated')) return undefined;
+      if (isRefusal(error, 'step_up_required') && !decidesByClaims) return session;
+      throw error;
+    }
+  }
+
+  private async renewClaims(seen: Session, decidesByClaims: boolean): Promise<Session> {
+    const { claimsGrace, require } = seen.provider.config;
+    const triedAt = this.withoutClaims.get(seen.id) ?? -Infinity;
+    const hasJustTried = Date.now() - triedAt < Math.min(LONGEST_CLAIMS_PAUSE, claimsGrace / 4);
+    let cause = 'userinfo gave no claims';
+    const session = hasJustTried
+      ? seen
+      : await this.renew(seen, SIGN_IN_TOKEN).catch((error) => {
+          if (!isRefusal(error, 'provider_unavailable', 'token_unavailable', 'store_unavailable')) throw error;
+          cause = reasonOf(error);
+          return seen;
+        });
+    if (session !== seen && claimsDueAt(session) <= Date.now()) this.withoutClaims.set(seen.id, Date.now());
+    if (!(decidesByClaims || require) || Date.now() < claimsDueAt(session) + claimsGrace) return session;
+    throw providerUnavailable(`the session's claims could not be renewed within claimsGrace: ${cause}`);
   }
 
   /** Replaces the token that `session` holds, unless somebody else just has. */

@@ -2,11 +2,10 @@ import type { TokenRule } from '../config/resolve-access.js';
 import { Refusal } from '../http/refusal.js';
 import { digest } from '../http/secrets.js';
 import type { Provider } from '../oidc/provider.js';
-import { ProviderRefusal } from '../oidc/provider-errors.js';
+import { NEEDS_THE_USER, ProviderRefusal } from '../oidc/provider-errors.js';
 import { GRANTS, type GrantOptions, requestTokens, type TokenSet } from '../oidc/request-tokens.js';
 
 const ACCESS_TOKEN = 'urn:ietf:params:oauth:token-type:access_token';
-const NEEDS_THE_USER = ['interaction_required', 'login_required'];
 
 /** A route's token rule, prepared once. */
 export class TokenRequest {

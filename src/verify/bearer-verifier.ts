@@ -8,7 +8,7 @@ import { Refusal } from '../http/refusal.js';
 import { digest } from '../http/secrets.js';
 import { checkBinding, type FirstUse, InvalidProof, type Presentation } from './check-binding.js';
 import { checkTokenKind } from './check-token-kind.js';
-import { type Claims, textsOf } from './claims.js';
+import { CLOCK_TOLERANCE_SECONDS, type Claims, textsOf } from './claims.js';
 import { InvalidToken, OtherIssuer, rethrowAsVerdict } from './invalid-token.js';
 import type { KeySet } from './key-set.js';
 
@@ -19,6 +19,8 @@ interface VerifierOptions {
   /** Clients whose ID tokens this issuer signs; such an audience needs a sign that the token is none. */
   readonly clientIds?: readonly string[];
   readonly isIssuer: (claims: Claims) => boolean | Promise<boolean>;
+  /** For an introspection answer, which need not name its issuer. */
+  readonly admitsTenant?: (claims: Claims) => boolean;
   readonly keys: KeySet;
   readonly secret?: string;
   readonly algorithms?: readonly string[];
@@ -57,6 +59,15 @@ export function refuseBearer(verdict?: InvalidToken, scheme = 'Bearer'): Refusal
     headers: ['www-authenticate', challenge],
     reason: verdict && message,
   });
+}
+
+/** `exp` is compared with the clock at each use, as a result may come from the cache. */
+function checkTimes(claims: Claims): void {
+  const wrong = ['exp', 'nbf', 'iat'].find((name) => claims[name] !== undefined && typeof claims[name] !== 'number');
+  if (wrong) throw new InvalidToken(`has a wrong ${wrong} claim`);
+  const now = Date.now() / 1000;
+  if (Number(claims.nbf) > now + NOT_BEFORE_TOLERANCE_SECONDS) throw new InvalidToken('is not valid yet');
+  if (Number(claims.iat) > now + CLOCK_TOLERANCE_SECONDS) throw new InvalidToken('was issued in the future');
 }
 
 function readUnverified(jwt: string): Claims {
@@ -104,6 +115,7 @@ export class BearerVerifier {
     if (!/^[\x21-\x7e]+$/.test(token)) throw new InvalidToken('is empty or malformed');
     const { introspect, audience, audienceClaim = 'aud', clientIds = [], allowMissingAudience } = this.options;
     const { claims, type } = await (introspect ? this.readAnswer(await introspect(token)) : this.readJwt(token));
+    checkTimes(claims);
     const named = textsOf(claims[audienceClaim]);
     if (introspect && allowMissingAudience && named.length === 0) {
       // A refresh token is active too, has scopes, and names no audience either.
@@ -118,9 +130,7 @@ export class BearerVerifier {
   private async readAnswer(claims: Claims): Promise<Content> {
     if (claims.active !== true) throw new InvalidToken('is not active');
     if (claims.iss !== undefined && !(await this.options.isIssuer(claims))) throw new OtherIssuer();
-    if (claims.exp !== undefined && typeof claims.exp !== 'number') throw new InvalidToken('has a wrong exp claim');
-    if (Number(claims.nbf) > Date.now() / 1000 + NOT_BEFORE_TOLERANCE_SECONDS)
-      throw new InvalidToken('is not valid yet');
+    if (this.options.admitsTenant?.(claims) === false) throw new OtherIssuer();
     return { claims };
   }
 

@@ -1,7 +1,7 @@
 import { formatChallenge } from '../http/challenges.js';
 import { isJsonObject } from '../http/json.js';
 import { Refusal } from '../http/refusal.js';
-import { type Claims, findClaim, textsOf } from './claims.js';
+import { type Claims, findClaim, textsOf, verifiedEmailOf } from './claims.js';
 
 export interface Rules {
   /** Any of them. */
@@ -10,6 +10,8 @@ export interface Rules {
   readonly scopes?: readonly string[];
   /** Each claim holds any of its values. */
   readonly claims?: Readonly<Record<string, readonly string[]>>;
+  /** In lower case. The verified address is at any of them. */
+  readonly emailDomains?: readonly string[];
 }
 
 export interface Subject {
@@ -35,19 +37,40 @@ export function refuseIfWithheld(claims: Claims, names: readonly string[]): void
 const challenge = ({ bearer }: Subject, scope?: string): string[] | undefined =>
   bearer && ['www-authenticate', formatChallenge(bearer.scheme, { error: 'insufficient_scope', scope })];
 
+const sets = new WeakMap<readonly string[], ReadonlySet<string>>();
+
+/** A rule may list hundreds of groups, and a user may be in hundreds. */
+function setOf(values: readonly string[]): ReadonlySet<string> {
+  const set = sets.get(values) ?? new Set(values);
+  sets.set(values, set);
+  return set;
+}
+
+function needEmailDomain(subject: Subject, domains: readonly string[]): void {
+  const email = verifiedEmailOf(subject.claims);
+  // One "@" only: readers disagree on the domain of an address that has more.
+  const domain = /^[^@]+@([\w.-]+)$/.exec(email ?? '')?.[1]?.toLowerCase();
+  if (domain && setOf(domains).has(domain)) return;
+  const message = email
+    ? 'Your email address is not at a domain that may enter here.'
+    : 'This needs an email address that your identity provider has verified.';
+  throw new Refusal('forbidden', message, { headers: challenge(subject) });
+}
+
 function need(subject: Subject, names: readonly string[], values: readonly string[], message: string): void {
   const { claims } = subject;
-  if (names.some((name) => textsOf(findClaim(claims, name)).some((text) => values.includes(text)))) return;
+  if (names.some((name) => textsOf(findClaim(claims, name)).some((text) => setOf(values).has(text)))) return;
   refuseIfWithheld(claims, names);
   const reason = `${names.join(' or ')} holds none of ${values.join(', ')}`;
   throw new Refusal('forbidden', message, { reason, headers: challenge(subject) });
 }
 
 /** Throws `forbidden` for the first rule that is not met. */
-export function checkRules(subject: Subject, { roles, scopes, claims }: Rules): void {
+export function checkRules(subject: Subject, { roles, scopes, claims, emailDomains }: Rules): void {
   if (roles) need(subject, subject.roleClaims, roles, 'This needs a role that you do not have.');
   for (const name in claims) need(subject, [name], claims[name] ?? [], `Your ${name} claim does not allow this.`);
-  if (scopes?.some((scope) => !subject.scopes.includes(scope))) {
+  if (emailDomains) needEmailDomain(subject, emailDomains);
+  if (scopes?.some((scope) => !setOf(subject.scopes).has(scope))) {
     const scope = scopes.join(' ');
     throw new Refusal('forbidden', `This needs a token with the scopes: ${scope}.`, {
       headers: challenge(subject, scope),

@@ -2,6 +2,9 @@ import { isJsonObject } from '../http/json.js';
 
 export type Claims = Readonly<Record<string, unknown>>;
 
+/** How far a provider's clock may be from ours. */
+export const CLOCK_TOLERANCE_SECONDS = 60;
+
 /** The exact name wins, since names may be URLs; after that, dots lead into nested claims. */
 export function findClaim(claims: Claims, name: string): unknown {
   if (Object.hasOwn(claims, name)) return claims[name];
@@ -29,3 +32,7 @@ export const rolesOf = (claims: Claims, roleClaims: readonly string[]): string[]
 /** Providers write scopes under `scope` or `scp`, as one string or as an array. */
 export const scopesOf = (claims: Claims): string[] =>
   textsOf(claims.scope ?? claims.scp).flatMap((text) => text.split(' ').filter(Boolean));
+
+/** Cognito and Apple write the flag as text. */
+export const verifiedEmailOf = ({ email, email_verified: verified }: Claims): string | undefined =>
+  typeof email === 'string' && (verified === true || verified === 'true') ? email : undefined;

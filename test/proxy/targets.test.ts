@@ -78,17 +78,17 @@ const targets = fc
 function tableOf(routes) {
   const providers = { main: { issuer: 'https://id.test', clientId: 'a', clientSecret: 'b' } };
   const config = parseConfig({ publicUrl: 'https://shop.test', providers, routes });
-  return new RouteTable(
-    config.routes.map((route) => ({ config: route, paths: new PathMap(route, '', route.upstreams[0]) })),
-    new PublicUrl('https://shop.test'),
-  );
+  return new RouteTable(config, new PublicUrl('https://shop.test'), (route) => ({
+    config: route,
+    paths: new PathMap(route, '', route.upstreams[0]),
+  }));
 }
 
 /** Undefined if the gateway refuses the target. */
 function forwarded(table, target: string) {
   try {
     const { path, query } = parseTarget(target);
-    const route = table.find({ method: 'GET', hostname: 'shop.test', path });
+    const { route } = table.find({ method: 'GET', askedHost: 'shop.test', path });
     return route && { route, sent: route.paths.toUpstream(path), query };
   } catch (error) {
     if (error instanceof Refusal && error.status === 400) return undefined;

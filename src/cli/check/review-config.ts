@@ -25,7 +25,7 @@ function* reviewProvider(provider: ProviderConfig, { routes }: Config): Generato
       `Set ${key}.authorizeParams.audience to your API's identifier, unless the tenant has a default audience.`,
     );
   }
-  if (vendor === 'google' && !provider.require?.claims?.hd) {
+  if (vendor === 'google' && !provider.require?.claims?.hd && !provider.require?.emailDomains) {
     yield warning(
       `${key}: any Google account can sign in.`,
       `To admit only your organization, set ${key}.require.claims.hd to its domain.`,
@@ -70,6 +70,7 @@ function* reviewListeners({ publicUrl, tls, forwardAuth, trustedProxies }: Confi
 /** What is valid and probably not meant. Needs no network. */
 export function* reviewConfig(config: Config): Generator<Finding> {
   yield ok('The config is valid.');
+  for (const finding of config.findings) yield { verdict: 'failed', text: finding };
   for (const provider of config.providers) yield* reviewProvider(provider, config);
   for (const route of config.routes) {
     const folder = servedFolderOf(route, new URL(config.publicUrl).pathname);

@@ -23,4 +23,6 @@ async function tryUpstream(route: RouteConfig, key: string, url: string): Promis
 }
 
 export const tryUpstreams = (routes: readonly RouteConfig[]): Promise<Finding[]> =>
-  Promise.all(routes.flatMap((route, at) => route.upstreams.map((url) => tryUpstream(route, `routes[${at}]`, url))));
+  Promise.all(
+    routes.flatMap((route) => route.upstreams.map((url) => tryUpstream(route, `routes[${route.index}]`, url))),
+  );

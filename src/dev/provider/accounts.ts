@@ -26,7 +26,7 @@ export class Accounts {
     const user = this.#find(username);
     if (!user) return undefined;
     const { name, email, roles, claims } = user;
-    return { preferred_username: username, name, email, roles, ...claims };
+    return { preferred_username: username, name, email, email_verified: email ? true : undefined, roles, ...claims };
   }
 
   async checkPassword(username: string, password: string): Promise<boolean> {

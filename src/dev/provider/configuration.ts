@@ -61,7 +61,7 @@ export function buildConfiguration(issuer: string, options: ProviderOptions, sta
     claims: {
       openid: ['sub', 'acr', 'amr', 'auth_time'],
       profile: ['name', 'preferred_username', 'roles', ...customClaims],
-      email: ['email'],
+      email: ['email', 'email_verified'],
     },
     findAccount(_ctx, sub) {
       const claims = accounts.claimsOf(sub);

@@ -1,0 +1,22 @@
+import type { RouteConfig } from '../config/resolve-route.js';
+import type { ResolvedRoutes } from '../config/resolve-routes.js';
+import { patternOf } from '../config/route-pattern.js';
+import { HeaderFilter, METHOD_OVERRIDES } from '../proxy/request-headers.js';
+
+/** Gives each route its filter. They share two, so that a long list of routes costs no more for each than a short one. */
+export function createHeaderFilters(
+  { routes, ruleRoutes }: ResolvedRoutes,
+  isTraced: boolean,
+): (route: RouteConfig) => HeaderFilter {
+  // Every route's names, since one upstream may stand behind a public route and a protected one.
+  const names = [...routes, ...ruleRoutes].flatMap(({ claimHeaders = {} }) => Object.keys(claimHeaders));
+  const managed = names.map((name) => name.toLowerCase());
+  const traced = isTraced ? ['traceparent', 'tracestate'] : [];
+  const usual = new HeaderFilter(new Set(managed), traced);
+  const withoutOverrides = new HeaderFilter(new Set([...managed, ...METHOD_OVERRIDES]), traced);
+  const keyOf = ({ path }: RouteConfig): string => JSON.stringify(patternOf(path));
+  const judgedByMethod = new Set(routes.filter(({ methods }) => methods).map(keyOf));
+  // A request that skips a rule by its method is served by whichever route lies above that rule.
+  const anyMayBe = ruleRoutes.some(({ methods }) => methods);
+  return (route) => (anyMayBe || judgedByMethod.has(keyOf(route)) ? withoutOverrides : usual);
+}
