@@ -4,7 +4,7 @@ import { expect, it } from 'vitest';
 import { parseConfig } from '../src/config/parse-config.js';
 import { digest, randomSecret } from '../src/http/secrets.js';
 import { Sessions } from '../src/sessions/sessions.js';
-import { openStore } from '../src/sessions/stores/open-store.js';
+import { openStore } from '../src/stores/open-store.js';
 import { freePort } from '../test/support/ports.js';
 import { startRedis } from '../test/support/redis.js';
 import { measureInTurns, median, ratioOf, rawRequest } from './support/load.js';

@@ -1,6 +1,6 @@
 // Writes what is derived from the config's schema. Run it after a build.
 import { readFileSync, writeFileSync } from 'node:fs';
-import { configSchema } from '../dist/config/schema.js';
+import { configSchema } from '../dist/config/schema/schema.js';
 import { renderReference } from './config-reference.mjs';
 import { toJsonSchema } from './config-schema.mjs';
 

@@ -1,4 +1,4 @@
-import type { Requirement } from '../config/access-schema.js';
+import type { Requirement } from '../config/schema/access-schema.js';
 import { checkRules } from '../verify/check-rules.js';
 import type { Caller } from './caller.js';
 import { demandOf, findShortfall, stepUpRequired } from './step-up.js';

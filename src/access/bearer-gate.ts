@@ -1,14 +1,14 @@
 import { createPrivateKey, createSecretKey, type KeyObject } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import type { TLSSocket } from 'node:tls';
-import type { AccessRules } from '../config/resolve-access.js';
+import type { AccessRules } from '../config/resolve/resolve-access.js';
 import type { Exchange } from '../http/exchange.js';
 import type { PublicUrl } from '../http/public-url.js';
 import { networkOf, type RateLimit } from '../http/rate-limit.js';
 import { withoutEndSlash } from '../http/url-parts.js';
 import { introspect } from '../oidc/introspect.js';
 import type { Provider } from '../oidc/provider.js';
-import type { Store } from '../sessions/stores/store.js';
+import type { Store } from '../stores/store.js';
 import { BearerVerifier, refuseBearer } from '../verify/bearer-verifier.js';
 import type { Presentation } from '../verify/check-binding.js';
 import type { Claims } from '../verify/claims.js';

@@ -1,4 +1,4 @@
-import type { AccessRules } from '../config/resolve-access.js';
+import type { AccessRules } from '../config/resolve/resolve-access.js';
 import type { Exchange } from '../http/exchange.js';
 import { Refusal } from '../http/refusal.js';
 import type { Provider } from '../oidc/provider.js';

@@ -1,8 +1,8 @@
-import type { Requirement } from '../config/access-schema.js';
-import { ROUTING_HINT } from '../config/review-providers.js';
-import { type Challenge, formatChallenge } from '../http/challenges.js';
+import { ROUTING_HINT } from '../config/resolve/review-providers.js';
+import type { Requirement } from '../config/schema/access-schema.js';
 import { isJsonObject } from '../http/json.js';
 import { type Demand, Refusal } from '../http/refusal.js';
+import { type Challenge, formatChallenge } from '../oauth/challenges.js';
 import { mergeClaimsRequests } from '../oidc/claims-request.js';
 import { readClaimsChallenge } from '../oidc/provider-errors.js';
 import { type Claims, textsOf } from '../verify/claims.js';

@@ -1,7 +1,7 @@
 import { statSync } from 'node:fs';
 import { resolve } from 'node:path';
-import { routeSchema } from '../config/route-schema.js';
-import { readHttpUrl } from '../config/scalars.js';
+import { routeSchema } from '../config/schema/route-schema.js';
+import { readHttpUrl } from '../config/schema/scalars.js';
 import type { Target } from '../dev/adapt-config.js';
 import { UsageError } from './usage-error.js';
 

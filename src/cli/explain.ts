@@ -1,7 +1,7 @@
 import { loadConfig } from '../config/load-config.js';
 import type { Config } from '../config/parse-config.js';
-import type { AccessRules, TokenRule } from '../config/resolve-access.js';
-import type { RouteConfig } from '../config/resolve-route.js';
+import type { AccessRules, TokenRule } from '../config/resolve/resolve-access.js';
+import type { RouteConfig } from '../config/resolve/resolve-route.js';
 import type { Endpoint } from '../endpoints/endpoint.js';
 import { Endpoints } from '../endpoints/endpoints.js';
 import { noRoute, RouteTable } from '../gateway/route-table.js';

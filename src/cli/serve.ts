@@ -1,10 +1,10 @@
 import { availableParallelism } from 'node:os';
 import { loadConfig } from '../config/load-config.js';
 import type { Config } from '../config/parse-config.js';
-import type { Ports } from '../gateway/listeners.js';
-import { tuneProcess } from '../gateway/tune-process.js';
 import { reasonOf } from '../http/refusal.js';
+import type { Ports } from '../server/listeners.js';
 import { createLog, exitAfterOutput, type Log } from '../telemetry/log.js';
+import { tuneProcess } from '../workers/tune-process.js';
 
 /** One gateway, or a primary with its workers. */
 interface Server {
@@ -15,8 +15,8 @@ interface Server {
 
 async function createServer(config: Config, log: Log): Promise<Server> {
   const count = config.workers === 'auto' ? availableParallelism() : config.workers;
-  if (count > 1) return new (await import('../gateway/workers.js')).Workers(config, count, log);
-  return (await import('../gateway/gateway.js')).createGateway(config);
+  if (count > 1) return new (await import('../workers/workers.js')).Workers(config, count, log);
+  return (await import('../embedding/gateway.js')).createGateway(config);
 }
 
 export async function run(file: string | undefined): Promise<void> {

@@ -2,13 +2,13 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { loadConfig } from '../config/load-config.js';
 import type { Config } from '../config/parse-config.js';
-import type { Block } from '../config/source.js';
-import type { Gateway } from '../gateway/gateway.js';
+import type { Block } from '../config/read/source.js';
+import type { Gateway } from '../embedding/gateway.js';
 import { isRefusal, reasonOf } from '../http/refusal.js';
 import { KEY_FILE } from '../sessions/key-file.js';
 import type { SessionFilter } from '../sessions/search-sessions.js';
 import type { SessionSummary } from '../sessions/session.js';
-import { DATA_FILE } from '../sessions/stores/check-data-file.js';
+import { DATA_FILE } from '../stores/embedded/check-data-file.js';
 import type { Log } from '../telemetry/log.js';
 import { asPlainText } from '../telemetry/plain-text.js';
 import { UsageError } from './usage-error.js';
@@ -81,7 +81,7 @@ export async function run(action: string, { config: file, json, ...filter }: Opt
   if (filter.provider && !providers.includes(filter.provider))
     throw new UsageError(`--provider must be one of ${providers.join(', ')}.`);
   requireStore(config);
-  const { createGateway } = await import('../gateway/gateway.js');
+  const { createGateway } = await import('../embedding/gateway.js');
   const gateway = await createGateway(config, { log: logFor(action) });
   const output = await (action === 'list' ? list : revoke)(gateway, filter, json)
     .catch((error) => {

@@ -1,11 +1,11 @@
 import { dirname, resolve } from 'node:path';
 import { ConfigError, formatProblem, type Problem } from './config-error.js';
-import { fillGaps, keyOf } from './fill-gaps.js';
 import { LIMITS } from './limits.js';
 import { type Config, tryConfig } from './parse-config.js';
-import { inFileOrder, readSource } from './read-source.js';
-import type { Block, Source } from './source.js';
-import { type Environment, substitute } from './substitute.js';
+import { fillGaps, keyOf } from './read/fill-gaps.js';
+import { inFileOrder, readSource } from './read/read-source.js';
+import type { Block, Source } from './read/source.js';
+import { type Environment, substitute } from './read/substitute.js';
 import { convertAppsettings, isAppsettings } from './yarp/convert-appsettings.js';
 
 export interface LoadOptions {

@@ -1,20 +1,20 @@
 import type { z } from 'zod';
 import { isLoopback } from '../http/is-loopback.js';
 import { portOf, withoutBrackets } from '../http/url-parts.js';
-import { type Requirement, requirement } from './access-schema.js';
 import { ConfigError, formatProblem, type Problem } from './config-error.js';
 import { LIMITS } from './limits.js';
-import { providerSchema } from './provider-schema.js';
-import { readShape } from './read-shape.js';
-import { checkPlainHttp, type ProviderConfig, resolveProvider } from './resolve-provider.js';
-import { type ResolvedRoutes, resolveRoutes } from './resolve-routes.js';
-import { resolveSession, type SessionConfig } from './resolve-session.js';
-import { reviewRequirement } from './review-access.js';
-import { reviewProvidersWithRoutes } from './review-providers.js';
-import type { Address } from './scalars.js';
-import { configSchema, type Settings } from './schema.js';
-import { type ParseOptions, Scope } from './scope.js';
-import { isBlock } from './source.js';
+import { isBlock } from './read/source.js';
+import { checkPlainHttp, type ProviderConfig, resolveProvider } from './resolve/resolve-provider.js';
+import { type ResolvedRoutes, resolveRoutes } from './resolve/resolve-routes.js';
+import { resolveSession, type SessionConfig } from './resolve/resolve-session.js';
+import { reviewRequirement } from './resolve/review-access.js';
+import { reviewProvidersWithRoutes } from './resolve/review-providers.js';
+import { type ParseOptions, Scope } from './resolve/scope.js';
+import { type Requirement, requirement } from './schema/access-schema.js';
+import { providerSchema } from './schema/provider-schema.js';
+import { readShape } from './schema/read-shape.js';
+import type { Address } from './schema/scalars.js';
+import { configSchema, type Settings } from './schema/schema.js';
 
 /** A checked, frozen config: defaults filled in, presets applied, paths absolute. */
 export interface Config extends ResolvedRoutes, Readonly<Omit<Settings, 'providers' | 'routes' | 'session'>> {

@@ -1,10 +1,10 @@
 import type { z } from 'zod';
-import { type AccessInput, accessSchema, type TokenInput, token } from './access-schema.js';
 import { ConfigError, formatProblem } from './config-error.js';
 import type { Config } from './parse-config.js';
-import { readShape } from './read-shape.js';
-import { type AccessRules, resolveAccess, resolveToken, type TokenRule } from './resolve-access.js';
-import { Scope } from './scope.js';
+import { type AccessRules, resolveAccess, resolveToken, type TokenRule } from './resolve/resolve-access.js';
+import { Scope } from './resolve/scope.js';
+import { type AccessInput, accessSchema, type TokenInput, token } from './schema/access-schema.js';
+import { readShape } from './schema/read-shape.js';
 
 function parse<Schema extends z.ZodType, Result>(
   schema: Schema,

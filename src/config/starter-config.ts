@@ -1,5 +1,5 @@
 import { stringify } from 'yaml';
-import type { PRESET_NAMES } from './provider-schema.js';
+import type { PRESET_NAMES } from './schema/provider-schema.js';
 
 type StarterPreset = (typeof PRESET_NAMES)[number] | 'generic';
 

@@ -1,6 +1,6 @@
 import { asPlainText } from '../telemetry/plain-text.js';
 import type { Config } from './parse-config.js';
-import type { ProviderConfig } from './resolve-provider.js';
+import type { ProviderConfig } from './resolve/resolve-provider.js';
 
 /** The gateway's URLs that belong in the client's registration at a provider. */
 export function urlsToRegister({ publicUrl }: Config, { callbackPath }: ProviderConfig) {

@@ -1,8 +1,8 @@
 import type { z } from 'zod';
-import { bearer } from '../config/access-schema.js';
-import { providerSchema } from '../config/provider-schema.js';
-import { configSchema } from '../config/schema.js';
-import { type Block, isBlock } from '../config/source.js';
+import { type Block, isBlock } from '../config/read/source.js';
+import { bearer } from '../config/schema/access-schema.js';
+import { providerSchema } from '../config/schema/provider-schema.js';
+import { configSchema } from '../config/schema/schema.js';
 
 /** A route from the command line. */
 export type Target = { readonly path: string } & ({ readonly app: string } | { readonly api: string });

@@ -1,4 +1,4 @@
-import type { RouteConfig } from '../config/resolve-route.js';
+import type { RouteConfig } from '../config/resolve/resolve-route.js';
 import { asPlainText } from '../telemetry/plain-text.js';
 import type { User } from './provider/index.js';
 import type { RunningDev } from './start-dev.js';

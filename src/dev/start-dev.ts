@@ -1,8 +1,8 @@
 import { join } from 'node:path';
 import { loadConfig } from '../config/load-config.js';
 import { type Config, parseConfig } from '../config/parse-config.js';
-import type { Block } from '../config/source.js';
-import { createGateway } from '../gateway/gateway.js';
+import type { Block } from '../config/read/source.js';
+import { createGateway } from '../embedding/gateway.js';
 import { randomSecret } from '../http/secrets.js';
 import { adaptConfig, type Target } from './adapt-config.js';
 import { prepareDemo } from './demo/demo.js';

@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import type { Config } from '../config/parse-config.js';
-import type { ProviderConfig } from '../config/resolve-provider.js';
+import type { ProviderConfig } from '../config/resolve/resolve-provider.js';
 import { gatewayClient, machineClient, type ProviderOptions, sampleUsers, startProvider } from './provider/index.js';
 import { openStateFile } from './provider/state-file.js';
 

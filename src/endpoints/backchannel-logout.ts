@@ -7,9 +7,9 @@ import { peekClaims } from '../oidc/request-tokens.js';
 import { type LogoutToken, verifyLogoutToken } from '../oidc/verify-tokens.js';
 import { endSessions, type Found, findRecords, type SessionFilter } from '../sessions/search-sessions.js';
 import { summarize } from '../sessions/session.js';
+import type { Services } from '../sites/site.js';
 import { textsOf } from '../verify/claims.js';
 import { InvalidToken } from '../verify/invalid-token.js';
-import type { Services } from './services.js';
 
 /** The unverified claims only choose whose keys to try. */
 function providerOf(token: string, { providers }: Services): Provider {

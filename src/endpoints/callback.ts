@@ -7,12 +7,12 @@ import { claimsForToken } from '../oidc/claims-request.js';
 import type { Provider } from '../oidc/provider.js';
 import { ProviderRefusal } from '../oidc/provider-errors.js';
 import { requestTokens } from '../oidc/request-tokens.js';
+import { sendOnward } from '../pages/page.js';
 import type { SignIn } from '../sessions/sign-ins.js';
-import { sendOnward } from '../site/page.js';
+import { auditRefusedSignIn, finishSignIn } from '../sign-in/finish-sign-in.js';
+import { land, tellParent } from '../sign-in/return-to-app.js';
+import type { Services } from '../sites/site.js';
 import { signInResourceOf } from '../tokens/token-request.js';
-import { auditRefusedSignIn, finishSignIn } from './finish-sign-in.js';
-import { land, tellParent } from './land.js';
-import type { Services } from './services.js';
 
 const LONGEST_PROVIDER_TEXT = 500;
 

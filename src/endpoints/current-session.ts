@@ -3,8 +3,8 @@ import type { Exchange } from '../http/exchange.js';
 import { type Parameters, readParameters } from '../http/parameters.js';
 import { Refusal } from '../http/refusal.js';
 import type { Session } from '../sessions/session.js';
-import { providersIn } from './choose-provider.js';
-import type { Services } from './services.js';
+import { providersIn } from '../sign-in/choose-provider.js';
+import type { Services } from '../sites/site.js';
 
 interface Options {
   readonly needsProof?: boolean;

@@ -2,12 +2,12 @@ import { createRequire } from 'node:module';
 import type { Config } from '../config/parse-config.js';
 import { readParameters } from '../http/parameters.js';
 import type { Session } from '../sessions/session.js';
+import type { Handler } from '../sites/site.js';
 import { findCurrentSession } from './current-session.js';
 import { claimEntriesOf, roleClaimTypeOf, shownClaimsOf } from './describe-user.js';
 import { type Endpoint, READ } from './endpoint.js';
 import { login } from './login.js';
 import { logout } from './logout.js';
-import type { Handler } from './services.js';
 
 const signInAt = (path: string): Endpoint => ({ path, methods: ['GET'], handle: login, rateLimited: true });
 

@@ -1,4 +1,4 @@
-import type { Handler } from './services.js';
+import type { Handler } from '../sites/site.js';
 
 export interface Endpoint {
   /** Below the public URL's own path. */

@@ -3,6 +3,7 @@ import type { Exchange } from '../http/exchange.js';
 import { networkOf } from '../http/rate-limit.js';
 import { methodNotAllowed } from '../http/refusal.js';
 import type { Provider } from '../oidc/provider.js';
+import type { Services } from '../sites/site.js';
 import { backchannelLogout } from './backchannel-logout.js';
 import { callback } from './callback.js';
 import { clientScript } from './client-script.js';
@@ -16,7 +17,6 @@ import { ownSessions } from './own-sessions.js';
 import { passwordLogin } from './password-login.js';
 import { portalLogin } from './portal-login.js';
 import { refresh } from './refresh.js';
-import type { Services } from './services.js';
 import { user } from './user.js';
 
 export const STANDARD: readonly Endpoint[] = [

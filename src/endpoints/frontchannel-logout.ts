@@ -1,11 +1,11 @@
 import type { Exchange } from '../http/exchange.js';
 import { readParameters } from '../http/parameters.js';
 import { Refusal } from '../http/refusal.js';
+import { html } from '../pages/html.js';
+import { sendPage } from '../pages/page.js';
 import { endMatching } from '../sessions/search-sessions.js';
-import { html } from '../site/html.js';
-import { sendPage } from '../site/page.js';
-import { refusePrefetch } from './refuse-prefetch.js';
-import type { Services } from './services.js';
+import { refusePrefetch } from '../sign-in/refuse-prefetch.js';
+import type { Services } from '../sites/site.js';
 
 /** A frame on the provider's page gets no cookie, so the unguessable `sid` is both the name and the proof. */
 export async function frontchannelLogout(exchange: Exchange, { sessions }: Services): Promise<void> {

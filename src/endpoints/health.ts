@@ -1,6 +1,6 @@
 import type { Exchange } from '../http/exchange.js';
 import { shuttingDown } from '../http/refusal.js';
-import type { Services } from './services.js';
+import type { Services } from '../sites/site.js';
 
 export function alive(exchange: Exchange): void {
   exchange.json({ status: 'ok' });

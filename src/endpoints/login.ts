@@ -3,9 +3,9 @@ import { isFramed, isNavigation } from '../http/fetch-metadata.js';
 import { type Parameters, readParameters } from '../http/parameters.js';
 import { type Demand, Refusal } from '../http/refusal.js';
 import { readClaimsChallenge } from '../oidc/provider-errors.js';
-import { providersIn } from './choose-provider.js';
-import type { Services } from './services.js';
-import { type SignInWish, startSignIn } from './start-sign-in.js';
+import { providersIn } from '../sign-in/choose-provider.js';
+import { type SignInWish, startSignIn } from '../sign-in/start-sign-in.js';
+import type { Services } from '../sites/site.js';
 
 const LONGEST_PARAMETER = 2048;
 

@@ -3,8 +3,8 @@ import { readParameters } from '../http/parameters.js';
 import { Refusal } from '../http/refusal.js';
 import { endSessions, findRecords } from '../sessions/search-sessions.js';
 import { summarize } from '../sessions/session.js';
+import type { Services } from '../sites/site.js';
 import { requireSession } from './current-session.js';
-import type { Services } from './services.js';
 
 /** GET lists the user's sessions. DELETE ends all the others, or with `?id=` one of them. */
 export async function ownSessions(exchange: Exchange, services: Services): Promise<void> {

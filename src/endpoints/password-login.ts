@@ -8,13 +8,13 @@ import { digest } from '../http/secrets.js';
 import { newDpopKeyFor } from '../oidc/dpop.js';
 import { ProviderRefusal } from '../oidc/provider-errors.js';
 import { requestTokens } from '../oidc/request-tokens.js';
+import { providersIn } from '../sign-in/choose-provider.js';
+import { auditRefusedSignIn, finishSignIn } from '../sign-in/finish-sign-in.js';
+import { heldIn } from '../sign-in/replace-sessions.js';
+import { land } from '../sign-in/return-to-app.js';
+import type { Services } from '../sites/site.js';
 import { signInResourceOf } from '../tokens/token-request.js';
-import { providersIn } from './choose-provider.js';
 import { describeUser } from './describe-user.js';
-import { auditRefusedSignIn, finishSignIn } from './finish-sign-in.js';
-import { land } from './land.js';
-import type { Services } from './services.js';
-import { heldIn } from './take-over-browser.js';
 
 export async function passwordLogin(exchange: Exchange, services: Services): Promise<void> {
   checkCsrf(exchange, 'pages', services);

@@ -1,9 +1,9 @@
 import type { Exchange } from '../http/exchange.js';
 import { readParameters } from '../http/parameters.js';
 import { Refusal } from '../http/refusal.js';
+import { startSignIn } from '../sign-in/start-sign-in.js';
+import type { Services } from '../sites/site.js';
 import { readWish } from './login.js';
-import type { Services } from './services.js';
-import { startSignIn } from './start-sign-in.js';
 
 /** OIDC Core §4. The request only says where to start: an ordinary sign-in follows. */
 export async function portalLogin(exchange: Exchange, services: Services): Promise<void> {

@@ -1,10 +1,10 @@
 import { queryFor } from '../access/step-up.js';
 import type { Exchange } from '../http/exchange.js';
 import { isRefusal, Refusal } from '../http/refusal.js';
+import type { Services } from '../sites/site.js';
 import { SIGN_IN_TOKEN } from '../tokens/token-request.js';
 import { requireSession } from './current-session.js';
 import { describeUser } from './describe-user.js';
-import type { Services } from './services.js';
 
 export async function refresh(exchange: Exchange, services: Services): Promise<void> {
   const { publicUrl, credentials } = services;

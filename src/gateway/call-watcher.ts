@@ -3,7 +3,7 @@ import type { Exchange } from '../http/exchange.js';
 import type { OpenCalls } from '../http/open-calls.js';
 import { isRefusal, tokenExpired, toRefusal } from '../http/refusal.js';
 import { keyOf, type Sessions } from '../sessions/sessions.js';
-import { storeUnavailable } from '../sessions/stores/guard-store.js';
+import { storeUnavailable } from '../stores/guard-store.js';
 import type { Credentials } from '../tokens/credentials.js';
 import { claimsTooOldAt } from '../tokens/freshness.js';
 import { sessionEnded } from '../tokens/renewal.js';

@@ -1,7 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Duplex } from 'node:stream';
 import type { Config } from '../config/parse-config.js';
-import type { Hooks } from '../endpoints/services.js';
 import { createBatch } from '../http/batch.js';
 import { waitAtMost } from '../http/deadline.js';
 import { Exchange, type NodeRequest, type NodeResponse } from '../http/exchange.js';
@@ -10,13 +9,14 @@ import { Refusal, toRefusal } from '../http/refusal.js';
 import { discardRest } from '../http/request-body.js';
 import { responseFor } from '../http/upgrade-response.js';
 import { Background } from '../sessions/background.js';
-import { guardStore } from '../sessions/stores/guard-store.js';
-import { openStore } from '../sessions/stores/open-store.js';
+import type { Hooks } from '../sites/site.js';
+import { guardStore } from '../stores/guard-store.js';
+import { openStore } from '../stores/open-store.js';
 import { createLog } from '../telemetry/log.js';
 import { startTelemetry } from '../telemetry/start-telemetry.js';
 import { CallWatcher } from './call-watcher.js';
 import { type Door, runPipeline } from './pipeline.js';
-import { proxyDoor } from './proxy-door.js';
+import { proxyDoor } from './proxy-entry.js';
 import type { Route } from './route.js';
 import { type Foundation, Runtime } from './runtime.js';
 

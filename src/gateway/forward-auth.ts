@@ -1,10 +1,10 @@
 import type { Exchange } from '../http/exchange.js';
 import { Refusal } from '../http/refusal.js';
 import { HOST } from '../http/trusted-proxies.js';
-import { sendOnward } from '../site/page.js';
-import { renderRefusal } from '../site/render-refusal.js';
+import { sendOnward } from '../pages/page.js';
+import { renderRefusal } from '../pages/render-refusal.js';
 import { type Door, runPipeline } from './pipeline.js';
-import { detourFor } from './proxy-door.js';
+import { detourFor } from './proxy-entry.js';
 import type { Route } from './route.js';
 import type { Runtime } from './runtime.js';
 import { TokenCall } from './token-call.js';

@@ -1,6 +1,6 @@
-import type { RouteConfig } from '../config/resolve-route.js';
-import type { ResolvedRoutes } from '../config/resolve-routes.js';
-import { patternOf } from '../config/route-pattern.js';
+import type { RouteConfig } from '../config/resolve/resolve-route.js';
+import type { ResolvedRoutes } from '../config/resolve/resolve-routes.js';
+import { patternOf } from '../config/resolve/route-pattern.js';
 import { HeaderFilter, METHOD_OVERRIDES } from '../proxy/request-headers.js';
 
 /** Gives each route its filter. They share two, so that a long list of routes costs no more for each than a short one. */

@@ -5,12 +5,12 @@ import type { Guard } from '../access/guard.js';
 import { pointToSignIn } from '../access/point-to-sign-in.js';
 import type { Endpoint } from '../endpoints/endpoint.js';
 import { serveEndpoint } from '../endpoints/endpoints.js';
-import type { Services } from '../endpoints/services.js';
 import type { Exchange } from '../http/exchange.js';
 import { parseTarget } from '../http/parse-target.js';
 import { isRefusal, Refusal, toRefusal } from '../http/refusal.js';
 import type { Provider } from '../oidc/provider.js';
 import type { Session } from '../sessions/session.js';
+import type { Services } from '../sites/site.js';
 import type { Credential } from '../tokens/credentials.js';
 import { SIGN_IN_TOKEN, type TokenRequest } from '../tokens/token-request.js';
 

@@ -1,7 +1,7 @@
-import { isOpen } from '../config/resolve-access.js';
-import type { RouteConfig } from '../config/resolve-route.js';
-import type { ResolvedRoutes } from '../config/resolve-routes.js';
-import { addRules, type RuleRoute } from '../config/rule-route.js';
+import { isOpen } from '../config/resolve/resolve-access.js';
+import type { RouteConfig } from '../config/resolve/resolve-route.js';
+import type { ResolvedRoutes } from '../config/resolve/resolve-routes.js';
+import { addRules, type RuleRoute } from '../config/resolve/rule-route.js';
 import { hostnameOf } from '../http/exchange.js';
 import type { PublicUrl } from '../http/public-url.js';
 import { methodNotAllowed, Refusal } from '../http/refusal.js';

@@ -1,6 +1,6 @@
 import type { Config } from '../config/parse-config.js';
 import { Endpoints } from '../endpoints/endpoints.js';
-import type { Hooks, Services } from '../endpoints/services.js';
+import { basicHeaders } from '../hosting/security-headers.js';
 import { CookieWriter } from '../http/cookies.js';
 import type { Exchange } from '../http/exchange.js';
 import { type CheckedUrl, PublicUrl } from '../http/public-url.js';
@@ -13,8 +13,8 @@ import { Keyring } from '../sessions/keyring.js';
 import { SessionCookies } from '../sessions/session-cookies.js';
 import { Sessions } from '../sessions/sessions.js';
 import { SignIns } from '../sessions/sign-ins.js';
-import type { Store } from '../sessions/stores/store.js';
-import { basicHeaders } from '../site/security-headers.js';
+import type { Hooks, Services } from '../sites/site.js';
+import type { Store } from '../stores/store.js';
 import type { Log } from '../telemetry/log.js';
 import type { Telemetry } from '../telemetry/telemetry.js';
 import { isAdmitted } from '../tokens/admit-user.js';

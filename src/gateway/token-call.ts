@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import { demandIn, stepUpRequired } from '../access/step-up.js';
-import { parseChallenges } from '../http/challenges.js';
 import { type HeaderList, headerIn, headersIn } from '../http/header-list.js';
+import { parseChallenges } from '../oauth/challenges.js';
 import { makeDpopProof } from '../oidc/dpop.js';
 import type { Credential } from '../tokens/credentials.js';
 

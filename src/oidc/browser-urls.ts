@@ -7,7 +7,7 @@ import { digest } from '../http/secrets.js';
 import { withoutEndSlash } from '../http/url-parts.js';
 import { callProvider } from './call-provider.js';
 import { claimsParameter } from './claims-request.js';
-import { signingKeyOf } from './credentials.js';
+import { signingKeyOf } from './client-auth.js';
 import type { DpopKey } from './dpop.js';
 import type { Provider } from './provider.js';
 import { ProviderRefusal } from './provider-errors.js';

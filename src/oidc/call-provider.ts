@@ -2,7 +2,7 @@ import * as client from 'openid-client';
 import type { JsonObject } from '../http/json.js';
 import { Refusal } from '../http/refusal.js';
 import { classifyFailure } from './classify-failure.js';
-import { clientAuthOf } from './credentials.js';
+import { clientAuthOf } from './client-auth.js';
 import { type DpopKey, importDpopKey } from './dpop.js';
 import type { Provider } from './provider.js';
 import type { Reply } from './transport.js';

@@ -1,4 +1,4 @@
-import type { ProviderConfig } from '../config/resolve-provider.js';
+import type { ProviderConfig } from '../config/resolve/resolve-provider.js';
 import { isJsonObject, type JsonObject } from '../http/json.js';
 import type { Demand } from '../http/refusal.js';
 

@@ -1,6 +1,6 @@
-import { parseChallenges } from '../http/challenges.js';
 import { asText, isJsonObject } from '../http/json.js';
 import { type Refusal, reasonOf } from '../http/refusal.js';
+import { parseChallenges } from '../oauth/challenges.js';
 import { NEEDS_THE_USER, ProviderRefusal, providerUnavailable, readClaimsChallenge } from './provider-errors.js';
 import type { Reply } from './transport.js';
 

@@ -1,5 +1,5 @@
 import type { ServerMetadata } from 'openid-client';
-import type { ProviderConfig } from '../config/resolve-provider.js';
+import type { ProviderConfig } from '../config/resolve/resolve-provider.js';
 import { isLoopback } from '../http/is-loopback.js';
 import { asText, isJsonObject } from '../http/json.js';
 import { withoutEndSlash } from '../http/url-parts.js';

@@ -2,7 +2,7 @@ import { createPrivateKey, generateKeyPairSync, type KeyObject, randomUUID, sign
 import { importJWK } from 'jose/key/import';
 import { LRUCache } from 'lru-cache';
 import type { CryptoKey, CryptoKeyPair } from 'openid-client';
-import type { ProviderConfig } from '../config/resolve-provider.js';
+import type { ProviderConfig } from '../config/resolve/resolve-provider.js';
 import { digest } from '../http/secrets.js';
 
 /** A private P-256 key as a JWK. */

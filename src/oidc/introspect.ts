@@ -1,8 +1,8 @@
 import * as client from 'openid-client';
-import type { BearerSettings } from '../config/access-schema.js';
+import type { BearerSettings } from '../config/schema/access-schema.js';
 import type { Claims } from '../verify/claims.js';
 import { callProvider } from './call-provider.js';
-import { basicAuth } from './credentials.js';
+import { basicAuth } from './client-auth.js';
 import type { Provider } from './provider.js';
 import { ProviderRefusal, providerUnavailable } from './provider-errors.js';
 

@@ -1,13 +1,13 @@
 import type { JSONWebKeySet } from 'jose';
-import type { ProviderConfig } from '../config/resolve-provider.js';
+import type { ProviderConfig } from '../config/resolve/resolve-provider.js';
 import { isJsonObject } from '../http/json.js';
-import { FAILED_DISCOVERY_STANDS_FOR, REDISCOVER_AFTER } from '../http/provider-calls.js';
 import { reasonOf } from '../http/refusal.js';
 import { withoutEndSlash } from '../http/url-parts.js';
+import { FAILED_DISCOVERY_STANDS_FOR, REDISCOVER_AFTER } from '../oauth/provider-calls.js';
 import type { Telemetry } from '../telemetry/telemetry.js';
 import type { Claims } from '../verify/claims.js';
 import { KeySet } from '../verify/key-set.js';
-import { type CredentialFiles, readCredentialFiles } from './credentials.js';
+import { type CredentialFiles, readCredentialFiles } from './client-auth.js';
 import { discover, type Metadata, TENANT } from './discover.js';
 import { providerUnavailable } from './provider-errors.js';
 import { Transport } from './transport.js';

@@ -1,11 +1,11 @@
 import { isIP } from 'node:net';
 import { Agent, request } from 'undici';
-import type { ProviderConfig } from '../config/resolve-provider.js';
+import type { ProviderConfig } from '../config/resolve/resolve-provider.js';
 import { type JsonObject, parseJsonObject } from '../http/json.js';
-import { LARGEST_REPLY } from '../http/provider-calls.js';
 import { reasonOf } from '../http/refusal.js';
 import { withoutEndSlash } from '../http/url-parts.js';
-import type { CredentialFiles } from './credentials.js';
+import { LARGEST_REPLY } from '../oauth/provider-calls.js';
+import type { CredentialFiles } from './client-auth.js';
 import { providerUnavailable } from './provider-errors.js';
 
 export interface Reply {

@@ -1,4 +1,4 @@
-import type { RouteConfig } from '../config/resolve-route.js';
+import type { RouteConfig } from '../config/resolve/resolve-route.js';
 import type { Exchange } from '../http/exchange.js';
 import type { HeaderList } from '../http/header-list.js';
 import type { RequestBody } from '../http/request-body.js';

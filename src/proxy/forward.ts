@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { RouteConfig } from '../config/resolve-route.js';
+import type { RouteConfig } from '../config/resolve/resolve-route.js';
 import { BODY_IDLE, type Exchange } from '../http/exchange.js';
 import { isSafeMethod } from '../http/fetch-metadata.js';
 import type { HeaderList } from '../http/header-list.js';

@@ -1,5 +1,5 @@
-import type { RouteConfig } from '../config/resolve-route.js';
-import { literalPrefixOf } from '../config/route-pattern.js';
+import type { RouteConfig } from '../config/resolve/resolve-route.js';
+import { literalPrefixOf } from '../config/resolve/route-pattern.js';
 
 const basePathOf = (url: string): string => new URL(url).pathname.replace(/\/+$/, '');
 

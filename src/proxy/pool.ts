@@ -1,4 +1,4 @@
-import type { RouteConfig } from '../config/resolve-route.js';
+import type { RouteConfig } from '../config/resolve/resolve-route.js';
 import { reasonOf } from '../http/refusal.js';
 import type { Log } from '../telemetry/log.js';
 import { probe } from './probe.js';

@@ -1,4 +1,4 @@
-import type { RouteConfig } from '../config/resolve-route.js';
+import type { RouteConfig } from '../config/resolve/resolve-route.js';
 import type { Log } from '../telemetry/log.js';
 import type { Transport } from './attempt.js';
 import { type Connector, connectorFor } from './connector.js';

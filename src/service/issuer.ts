@@ -1,13 +1,13 @@
 import { isLoopback } from '../http/is-loopback.js';
 import { asText, type JsonObject, parseJsonObject } from '../http/json.js';
+import { Refusal, reasonOf } from '../http/refusal.js';
+import { toSearchParams, withoutEndSlash } from '../http/url-parts.js';
 import {
   FAILED_DISCOVERY_STANDS_FOR,
   LARGEST_REPLY,
   REDISCOVER_AFTER,
   usualClientAuth,
-} from '../http/provider-calls.js';
-import { Refusal, reasonOf } from '../http/refusal.js';
-import { toSearchParams, withoutEndSlash } from '../http/url-parts.js';
+} from '../oauth/provider-calls.js';
 import { readMilliseconds, readText } from './check-options.js';
 
 export interface IssuerOptions {

@@ -1,7 +1,7 @@
-import { parseChallenges } from '../http/challenges.js';
 import { asText } from '../http/json.js';
-import { renewalMargin, travelMargin } from '../http/provider-calls.js';
 import { Refusal, reasonOf } from '../http/refusal.js';
+import { parseChallenges } from '../oauth/challenges.js';
+import { renewalMargin, travelMargin } from '../oauth/provider-calls.js';
 import { checkKeys, readText, readTexts } from './check-options.js';
 import { type Answer, type Client, ISSUER_KEYS, Issuer, type IssuerOptions, outage } from './issuer.js';
 

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { randomSecret } from '../http/secrets.js';
-import type { Store } from './stores/store.js';
+import type { Store } from '../stores/store.js';
 
 interface LeaseTimes {
   readonly heartbeat: number;

@@ -1,10 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
-import type { SessionConfig } from '../config/resolve-session.js';
+import type { SessionConfig } from '../config/resolve/resolve-session.js';
 import { reasonOf } from '../http/refusal.js';
 import { digest, randomSecret } from '../http/secrets.js';
 import type { Provider } from '../oidc/provider.js';
 import { revokeRefreshToken } from '../oidc/request-tokens.js';
+import type { Store, StoredRecord } from '../stores/store.js';
 import type { Telemetry } from '../telemetry/telemetry.js';
 import type { Background } from './background.js';
 import { HEADER_BYTES, Keyring } from './keyring.js';
@@ -16,7 +17,6 @@ import {
   type SessionSummary,
   summarize,
 } from './session.js';
-import type { Store, StoredRecord } from './stores/store.js';
 
 interface SessionsParts {
   readonly config: SessionConfig;

@@ -4,8 +4,8 @@ import type { CheckedUrl } from '../http/public-url.js';
 import type { Demand } from '../http/refusal.js';
 import { digest, randomSecret } from '../http/secrets.js';
 import type { DpopKey } from '../oidc/dpop.js';
+import type { Store } from '../stores/store.js';
 import { Keyring } from './keyring.js';
-import type { Store } from './stores/store.js';
 
 /** A session, and the name of the cookie in which the browser holds it. */
 export interface HeldSession {

@@ -1,4 +1,4 @@
-import { renewalMargin, travelMargin } from '../http/provider-calls.js';
+import { renewalMargin, travelMargin } from '../oauth/provider-calls.js';
 import type { TokenSet } from '../oidc/request-tokens.js';
 import type { Session, Token } from '../sessions/session.js';
 

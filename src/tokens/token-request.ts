@@ -1,4 +1,4 @@
-import type { TokenRule } from '../config/resolve-access.js';
+import type { TokenRule } from '../config/resolve/resolve-access.js';
 import { Refusal } from '../http/refusal.js';
 import { digest } from '../http/secrets.js';
 import type { Provider } from '../oidc/provider.js';

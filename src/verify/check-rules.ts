@@ -1,6 +1,6 @@
-import { formatChallenge } from '../http/challenges.js';
 import { isJsonObject } from '../http/json.js';
 import { Refusal } from '../http/refusal.js';
+import { formatChallenge } from '../oauth/challenges.js';
 import { type Claims, findClaim, textsOf, verifiedEmailOf } from './claims.js';
 
 export interface Rules {

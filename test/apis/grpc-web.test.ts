@@ -4,7 +4,7 @@ import { buffer } from 'node:stream/consumers';
 import fc from 'fast-check';
 import { decodeJwt } from 'jose';
 import { afterEach, describe, expect, it } from 'vitest';
-import { formatChallenge, parseChallenges } from '../../src/http/challenges.js';
+import { formatChallenge, parseChallenges } from '../../src/oauth/challenges.js';
 import { GrpcReply } from '../../src/proxy/grpc-reply.js';
 import { decodeText, MessageBoundaries } from '../../src/proxy/grpc-web.js';
 import { claimIn, startStack } from '../support/gateway.js';

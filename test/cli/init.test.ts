@@ -2,7 +2,7 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { loadConfig } from '../../src/config/load-config.js';
-import { PRESET_NAMES } from '../../src/config/provider-schema.js';
+import { PRESET_NAMES } from '../../src/config/schema/provider-schema.js';
 import { STARTERS, writeStarterConfig } from '../../src/config/starter-config.js';
 import { load } from '../config/fixtures.js';
 import { CLI, runCli, startProcess } from '../support/process.js';

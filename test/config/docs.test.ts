@@ -5,7 +5,7 @@ import { describe, expect, test } from 'vitest';
 import { parse } from 'yaml';
 import { renderReference } from '../../scripts/config-reference.mjs';
 import { toJsonSchema } from '../../scripts/config-schema.mjs';
-import { configSchema } from '../../src/config/schema.js';
+import { configSchema } from '../../src/config/schema/schema.js';
 import { ROOT } from '../support/process.js';
 import { load, MINIMAL } from './fixtures.js';
 

@@ -2,8 +2,8 @@ import { mkdirSync, renameSync, symlinkSync, utimesSync, writeFileSync } from 'n
 import { join } from 'node:path';
 import { brotliCompressSync, gzipSync } from 'node:zlib';
 import { beforeAll, describe, expect, it } from 'vitest';
+import { isHashedAsset } from '../../src/hosting/is-hashed-asset.js';
 import { createGateway, loadConfig } from '../../src/index.js';
-import { isHashedAsset } from '../../src/site/is-hashed-asset.js';
 import { createCa } from '../support/certificates.js';
 import { atEnd, SESSION_KEY, startStack } from '../support/gateway.js';
 import { freePort } from '../support/ports.js';

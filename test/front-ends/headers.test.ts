@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { parse } from 'parse5';
 import { beforeAll, describe, expect, it } from 'vitest';
-import { compileHtml } from '../../src/site/stamp-html.js';
+import { compileHtml } from '../../src/hosting/stamp-html.js';
 import { startGateway, startStack } from '../support/gateway.js';
 import { tempFolder } from '../support/temp.js';
 import { elementsOf } from '../support/visitor.js';

@@ -4,7 +4,7 @@ import fc from 'fast-check';
 import { open } from 'lmdb';
 import { afterEach, beforeAll, describe, expect, it, vi } from 'vitest';
 import { Keyring } from '../../src/sessions/keyring.js';
-import { EmbeddedStore } from '../../src/sessions/stores/embedded-store.js';
+import { EmbeddedStore } from '../../src/stores/embedded/embedded-store.js';
 import { claimIn, SESSION_KEY, startGatewayProcess, startStack } from '../support/gateway.js';
 import { freePort } from '../support/ports.js';
 import { arrivals, openSession, type Stack, USERS } from '../support/sessions.js';

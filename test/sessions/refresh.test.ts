@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { decodeJwt } from 'jose';
 import { afterAll, afterEach, beforeAll, describe, expect, it, vi } from 'vitest';
-import { EmbeddedStore } from '../../src/sessions/stores/embedded-store.js';
+import { EmbeddedStore } from '../../src/stores/embedded/embedded-store.js';
 import { claimIn, SESSION_KEY, startStack } from '../support/gateway.js';
 import { pollUntil } from '../support/poll.js';
 import { openSession, type Stack, tokenIn, USERS } from '../support/sessions.js';

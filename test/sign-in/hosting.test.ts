@@ -1,5 +1,5 @@
 import { describe, expect, it, vi } from 'vitest';
-import { EmbeddedStore } from '../../src/sessions/stores/embedded-store.js';
+import { EmbeddedStore } from '../../src/stores/embedded/embedded-store.js';
 import { createCa } from '../support/certificates.js';
 import { claimIn, SESSION_KEY, startGateway, startStack } from '../support/gateway.js';
 import { freePort } from '../support/ports.js';

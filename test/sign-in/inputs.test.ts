@@ -3,7 +3,7 @@ import { decodeJwt } from 'jose';
 import { beforeEach, describe, expect, it, vi } from 'vitest';
 import { splitCookies } from '../../src/http/cookies.js';
 import { PublicUrl } from '../../src/http/public-url.js';
-import { EmbeddedStore } from '../../src/sessions/stores/embedded-store.js';
+import { EmbeddedStore } from '../../src/stores/embedded/embedded-store.js';
 import { SESSION_KEY, startStack } from '../support/gateway.js';
 import { tempFolder } from '../support/temp.js';
 import { codeRedemptions, loginPath, reset, routesTo, subOf, textOf } from './checks.js';

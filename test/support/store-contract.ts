@@ -1,9 +1,9 @@
-// The contract of src/sessions/stores/store.ts as tests, which each kind of store runs.
+// The contract of src/stores/store.ts as tests, which each kind of store runs.
 import { randomBytes, randomUUID } from 'node:crypto';
 import { beforeAll, expect, it } from 'vitest';
 import { parseConfig } from '../../src/config/parse-config.js';
-import { guardStore } from '../../src/sessions/stores/guard-store.js';
-import { openStore } from '../../src/sessions/stores/open-store.js';
+import { guardStore } from '../../src/stores/guard-store.js';
+import { openStore } from '../../src/stores/open-store.js';
 import { atEnd, SESSION_KEY } from './gateway.js';
 import { pollUntil } from './poll.js';
 

@@ -1,7 +1,7 @@
-import type { ProviderConfig } from '../../config/resolve-provider.js';
+import type { ProviderConfig } from '../../config/resolve/resolve-provider.js';
 import { reasonOf } from '../../http/refusal.js';
 import { randomSecret } from '../../http/secrets.js';
-import { clientAuthMethodOf } from '../../oidc/credentials.js';
+import { clientAuthMethodOf } from '../../oidc/client-auth.js';
 import type { Metadata } from '../../oidc/discover.js';
 import { newDpopKeyFor } from '../../oidc/dpop.js';
 import { Provider } from '../../oidc/provider.js';

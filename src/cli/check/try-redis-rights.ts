@@ -1,10 +1,10 @@
 import { createHash } from 'node:crypto';
 import { ReplyError } from 'ioredis';
-import type { RedisTarget } from '../../config/resolve-session.js';
+import type { RedisTarget } from '../../config/resolve/resolve-session.js';
 import { randomSecret } from '../../http/secrets.js';
-import type { Connection } from '../../sessions/stores/redis-connection.js';
-import { redisReason } from '../../sessions/stores/redis-failures.js';
-import { channelOf } from '../../sessions/stores/redis-store.js';
+import type { Connection } from '../../stores/redis/redis-connection.js';
+import { redisReason } from '../../stores/redis/redis-failures.js';
+import { channelOf } from '../../stores/redis/redis-store.js';
 
 const SCRIPT = 'return 1';
 const LIFETIME = 10_000;

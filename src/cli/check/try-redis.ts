@@ -1,9 +1,9 @@
 import { once } from 'node:events';
 import { Cluster } from 'ioredis';
-import type { RedisTarget } from '../../config/resolve-session.js';
+import type { RedisTarget } from '../../config/resolve/resolve-session.js';
 import { withDeadline } from '../../http/deadline.js';
-import { type Connection, connect } from '../../sessions/stores/redis-connection.js';
-import { RedisFailures, redisReason } from '../../sessions/stores/redis-failures.js';
+import { type Connection, connect } from '../../stores/redis/redis-connection.js';
+import { RedisFailures, redisReason } from '../../stores/redis/redis-failures.js';
 import { createLog } from '../../telemetry/log.js';
 import { adviseOnConnection } from './advise-on-connection.js';
 import { type Finding, failed, ok, unknown, warning } from './finding.js';

@@ -1,9 +1,9 @@
 import { accessSync, constants, existsSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import type { SessionConfig } from '../../config/resolve-session.js';
+import type { SessionConfig } from '../../config/resolve/resolve-session.js';
 import { reasonOf } from '../../http/refusal.js';
 import { KEY_FILE, readKeyFile } from '../../sessions/key-file.js';
-import { DATA_FILE, looksSound } from '../../sessions/stores/check-data-file.js';
+import { DATA_FILE, looksSound } from '../../stores/embedded/check-data-file.js';
 import { type Finding, failed, ok } from './finding.js';
 
 const nearestExisting = (path: string): string =>

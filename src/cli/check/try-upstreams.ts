@@ -1,4 +1,4 @@
-import type { RouteConfig } from '../../config/resolve-route.js';
+import type { RouteConfig } from '../../config/resolve/resolve-route.js';
 import { reasonOf } from '../../http/refusal.js';
 import { connectorFor } from '../../proxy/connector.js';
 import { probe } from '../../proxy/probe.js';

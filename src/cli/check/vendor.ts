@@ -1,4 +1,4 @@
-import type { ProviderConfig } from '../../config/resolve-provider.js';
+import type { ProviderConfig } from '../../config/resolve/resolve-provider.js';
 
 const ISSUERS = [
   ['auth0', /^https:\/\/[^/]+\.auth0\.com(\/|$)/],

@@ -1,8 +1,8 @@
 import { isLoopback } from '../../http/is-loopback.js';
 import type { KeyPath, Problem } from '../config-error.js';
-import { readHttpUrl } from '../scalars.js';
-import { PathMap, type Source } from '../source.js';
-import type { Environment } from '../substitute.js';
+import { PathMap, type Source } from '../read/source.js';
+import type { Environment } from '../read/substitute.js';
+import { readHttpUrl } from '../schema/scalars.js';
 import { convertRoutes } from './convert-routes.js';
 import { readApis } from './read-apis.js';
 import { checkHostRules, readAddress, readLog, readProvider, readSession } from './read-gateway.js';

@@ -1,5 +1,5 @@
 import { LIMITS } from '../limits.js';
-import type { Block } from '../source.js';
+import type { Block } from '../read/source.js';
 import { checkPrecedence } from './check-precedence.js';
 import { covers } from './prefixes.js';
 import type { Api } from './read-apis.js';

@@ -2,7 +2,7 @@ import { Document, visit } from 'yaml';
 import { asPlainLines, asPlainText } from '../../telemetry/plain-text.js';
 import { ConfigError, formatProblem } from '../config-error.js';
 import { resolveSource } from '../load-config.js';
-import { inFileOrder, readSource } from '../read-source.js';
+import { inFileOrder, readSource } from '../read/read-source.js';
 import { convertAppsettings, isAppsettings } from './convert-appsettings.js';
 import { SECRET_VARIABLE } from './read-gateway.js';
 

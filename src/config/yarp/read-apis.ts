@@ -1,4 +1,4 @@
-import type { TokenInput } from '../access-schema.js';
+import type { TokenInput } from '../schema/access-schema.js';
 import { toPrefix } from './prefixes.js';
 import type { Setting } from './setting.js';
 

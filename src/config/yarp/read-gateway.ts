@@ -1,7 +1,7 @@
 import { isIP } from 'node:net';
 import { isLoopback } from '../../http/is-loopback.js';
 import { portOf, withoutBrackets } from '../../http/url-parts.js';
-import { readHttpUrl } from '../scalars.js';
+import { readHttpUrl } from '../schema/scalars.js';
 import type { Setting } from './setting.js';
 
 export const SECRET_VARIABLE = '${OIDC_CLIENT_SECRET}';

@@ -1,5 +1,5 @@
 import type { KeyPath, Problem } from '../config-error.js';
-import { isBlock } from '../source.js';
+import { isBlock } from '../read/source.js';
 
 export interface Findings {
   readonly problems: Problem[];

@@ -1,6 +1,6 @@
 import { fileURLToPath } from 'node:url';
-import type { Gateway } from '../../gateway/gateway.js';
-import { Listener } from '../../gateway/listener.js';
+import type { Gateway } from '../../embedding/gateway.js';
+import { Listener } from '../../server/listener.js';
 import { withLocalApi } from './local-api.js';
 import { startRemoteApi } from './remote-api.js';
 

@@ -1,4 +1,4 @@
-import type { Gateway } from '../../gateway/gateway.js';
+import type { Gateway } from '../../embedding/gateway.js';
 import type { NodeRequest, NodeResponse } from '../../http/exchange.js';
 
 /** A host app with one API of its own. Every other request is the gateway's. */

@@ -1,0 +1,53 @@
+import type { PRESET_NAMES, ProviderSettings } from '../schema/provider-schema.js';
+
+/** What a preset sets beyond the keys of the config file. */
+export interface PresetExtras {
+  /** Used when discovery names no end-session endpoint. */
+  readonly fallbackLogoutUrl?: string;
+  /** A refresh names the sign-in's scopes, or it would get a token for whichever API was asked for last. */
+  readonly refreshNamesScopes?: boolean;
+}
+
+type Preset = Partial<ProviderSettings> & PresetExtras;
+
+const ONLINE = ['openid', 'profile', 'email'];
+const OFFLINE = [...ONLINE, 'offline_access'];
+
+export const PRESETS: Readonly<Record<(typeof PRESET_NAMES)[number], Preset>> = {
+  keycloak: {
+    // Refresh tokens come anyway; `offline_access` would make them outlive logout.
+    scopes: ONLINE,
+    accessTokenClaims: ['realm_access', 'resource_access'],
+    roleClaims: ['realm_access.roles', 'resource_access.{clientId}.roles'],
+  },
+  entra: {
+    scopes: OFFLINE,
+    // Its userinfo endpoint takes only tokens for Microsoft Graph.
+    userinfo: false,
+    roleClaims: ['roles'],
+    assertionAudience: 'token-endpoint',
+    clientCapabilities: ['cp1'],
+    refreshNamesScopes: true,
+  },
+  auth0: {
+    scopes: OFFLINE,
+    fallbackLogoutUrl: '{issuer}/v2/logout?client_id={clientId}&returnTo={returnUrl}',
+  },
+  duende: { scopes: OFFLINE },
+  openiddict: { scopes: OFFLINE },
+  okta: { scopes: OFFLINE, roleClaims: ['groups'], assertionAudience: 'endpoint' },
+  google: {
+    scopes: ONLINE,
+    // Only a sign-in that passed the consent screen brings a refresh token.
+    authorizeParams: { access_type: ['offline'], prompt: ['consent'] },
+    logoutUrl: 'off',
+    // Revoking one token would sign the user out on every device.
+    revoke: false,
+  },
+  cognito: {
+    scopes: ONLINE,
+    roleClaims: ['cognito:groups'],
+    logoutUrl: '{endSessionEndpoint}?client_id={clientId}&logout_uri={returnUrl}',
+    audienceClaim: 'client_id',
+  },
+};

@@ -1,0 +1,92 @@
+import { join } from 'node:path';
+import type { RouteSettings } from '../schema/route-schema.js';
+import { readHttpUrl } from '../schema/scalars.js';
+import { type AccessRules, isOpen, type Names, resolveAccess, resolveToken, type TokenRule } from './resolve-access.js';
+import { literalPrefixOf, type RoutePlace } from './route-pattern.js';
+import type { Scope } from './scope.js';
+
+export const KINDS = ['api', 'app', 'grpc'] as const;
+type RouteKind = (typeof KINDS)[number];
+
+type Replaced = RouteKind | keyof RoutePlace | 'kind' | 'auth' | 'provider' | 'require' | 'policy' | 'bearer' | 'token';
+
+export interface RouteConfig extends RoutePlace, Readonly<Omit<RouteSettings, Replaced>> {
+  readonly kind: RouteKind;
+  /** Empty for a folder, and for a route that serves forward-auth alone. */
+  readonly upstreams: readonly string[];
+  readonly folder?: string;
+  readonly stripPrefix: boolean;
+  readonly access: AccessRules;
+  readonly token: TokenRule;
+  /** The routes without a target whose rules `access` holds too. */
+  readonly addedRules?: readonly RoutePlace[];
+}
+
+/** With the prefix kept, the route's files and its index.html are those under that prefix, and no others. */
+export const servedFolderOf = ({ folder, stripPrefix, path }: RouteConfig, basePath: string): string | undefined =>
+  folder && (stripPrefix ? folder : join(folder, basePath, literalPrefixOf(path)));
+
+const DEFAULT_AUTH = { api: 'session', app: 'none', grpc: 'session-or-bearer' } as const;
+const STRUCTURAL_HEADER =
+  /^(host|cookie|set-cookie|authorization|dpop|connection|keep-alive|upgrade|te|trailer|expect|transfer-encoding|content-(length|type|encoding)|forwarded|x-forwarded-(for|host|proto|prefix)|x-request-id)$/;
+
+function resolveTarget(kind: RouteKind, targets: readonly string[], scope: Scope) {
+  const [first = ''] = targets;
+  if (kind === 'app' && targets.length === 1 && !/^[a-z][\w+.-]*:\/\/|^[\w.-]+:\d+/i.test(first)) {
+    return { upstreams: [], folder: scope.existing(kind, first, 'folder') };
+  }
+  if (!targets.every(readHttpUrl)) {
+    scope.report(kind, 'must be one folder, or http:// or https:// URLs with no user name, query or fragment');
+  }
+  return { upstreams: targets.map((url) => url.trim().replace(/(?<!\/)\/+$/, '')) };
+}
+
+export function checkHeaderNames(settings: RouteSettings, scope: Scope): void {
+  for (const key of ['claimHeaders', 'headers'] as const) {
+    for (const name of Object.keys(settings[key] ?? {})) {
+      const plain = name.toLowerCase().replaceAll('_', '-');
+      if (STRUCTURAL_HEADER.test(plain)) scope.at(key).report(name, 'is managed by the gateway; choose another name');
+    }
+  }
+}
+
+export function resolveRoute(
+  settings: RouteSettings & RoutePlace,
+  names: Names,
+  scope: Scope,
+): RouteConfig | undefined {
+  const [named, second] = KINDS.filter((key) => settings[key]);
+  const kind = named ?? settings.kind ?? 'app';
+  if (named && settings.kind) scope.report('kind', `is for a route without a target; ${named} says it already`);
+  if (second) return void scope.report(second, `is a second target beside ${kind}; keep one, or make two routes`);
+
+  const { api, app, grpc, auth, provider, require, policy, bearer, tls, ...kept } = settings;
+  const target = resolveTarget(kind, api ?? app ?? grpc ?? [], scope);
+  // A route that only judges is there to keep somebody out.
+  const access = resolveAccess(settings, named || kind !== 'app' ? DEFAULT_AUTH[kind] : 'session', names, scope);
+  const token = resolveToken(settings.token, kind === 'app' ? 'none' : 'user', access.auth, scope);
+  checkHeaderNames(settings, scope);
+  if (settings.claimHeaders && access.auth === 'none') {
+    scope.report('claimHeaders', 'needs a caller, and auth is none; set auth: session or optional');
+  }
+  if (target.folder && token.type !== 'none') scope.report('token', 'has no use with a folder; remove it');
+  if (token.type.endsWith('client') && isOpen(access) && access.providers.length > 1) {
+    scope.report('provider', 'must name the one provider whose client token goes with anonymous calls');
+  }
+  if (Boolean(tls?.cert) !== Boolean(tls?.key)) scope.report('tls', 'needs both cert and key, or neither');
+  const files = scope.at('tls');
+  return {
+    ...kept,
+    ...target,
+    kind,
+    access,
+    token,
+    stripPrefix: settings.stripPrefix ?? (named !== undefined && kind !== 'grpc'),
+    tls: tls && {
+      ...tls,
+      ca: files.file('ca', tls.ca),
+      cert: files.file('cert', tls.cert),
+      key: files.file('key', tls.key),
+    },
+  };
+}

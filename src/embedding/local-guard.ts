@@ -1,0 +1,150 @@
+import type { IncomingMessage } from 'node:http';
+import type { Duplex } from 'node:stream';
+import type { Caller } from '../access/caller.js';
+import { handleCors } from '../access/cors.js';
+import { Guard, type GuardKind } from '../access/guard.js';
+import { pointToSignIn } from '../access/point-to-sign-in.js';
+import { parseAccessRules } from '../config/parse-rules.js';
+import type { AccessInput } from '../config/schema/access-schema.js';
+import type { Engine } from '../gateway/engine.js';
+import { type Checkpoint, runPipeline } from '../gateway/pipeline.js';
+import { refuseInPerson } from '../gateway/proxy-entry.js';
+import { type Runtime, warnOfFindings } from '../gateway/runtime.js';
+import type { Exchange, NodeRequest, NodeResponse } from '../http/exchange.js';
+import type { Refusal } from '../http/refusal.js';
+import { responseFor } from '../http/upgrade-response.js';
+import { TokenRequest } from '../tokens/token-request.js';
+import { type HostRequest, type HostResponse, requestOf, responseOf, takeOver } from './host-app.js';
+import { type User, userOf } from './user.js';
+
+/** Stands before a handler of the host app, and answers every request that may not pass. */
+export interface LocalGuard {
+  /** Resolves with false if the gateway has answered the request. */
+  (request: HostRequest, response: HostResponse): Promise<boolean>;
+  /** Express middleware, or a Fastify `onRequest` hook: `next` is called only for a request that may pass. */
+  (request: HostRequest, response: HostResponse, next: () => void): void;
+  /** For a WebSocket handshake. The socket is closed when the session ends. */
+  upgrade(request: IncomingMessage, socket: Duplex): Promise<boolean>;
+}
+
+/** A request that a guard has let through. */
+interface Admission {
+  readonly exchange: Exchange;
+  readonly checkpoint: Checkpoint;
+  readonly caller?: Caller;
+  user?: User;
+}
+
+const NO_TOKEN = new TokenRequest({ type: 'none' });
+/** Lets a handler that has ended its own session say so. */
+const LAST_WORDS = 300;
+
+/** The host app writes the reply, so what we would add to it is set beforehand. */
+function handToHost(exchange: Exchange, caller: Caller | undefined): void {
+  const { response, corsOrigin, replyHeaders, isWebSocket } = exchange;
+  const isEventStream = (): boolean => String(response.getHeader('content-type')).startsWith('text/event-stream');
+  Object.defineProperty(exchange, 'streaming', { get: () => isWebSocket || isEventStream() });
+  const cut = (): unknown => exchange.closed || exchange.cut();
+  exchange.onInterrupt = () =>
+    exchange.streaming || response.headersSent ? cut() : setTimeout(cut, LAST_WORDS).unref();
+  exchange.isHostsReply = true;
+  if (isWebSocket || response.headersSent) return;
+
+  response.setHeader('x-request-id', exchange.id);
+  if (caller) response.setHeader('cache-control', 'private, no-store');
+  if (corsOrigin) {
+    response.setHeader('access-control-allow-origin', corsOrigin);
+    response.setHeader('access-control-allow-credentials', 'true');
+  }
+  while (replyHeaders.length > 0) response.appendHeader(...(replyHeaders.splice(0, 2) as [string, string]));
+}
+
+/** Makes guards, and remembers whom they let through. */
+export class LocalGuards {
+  private readonly admissions = new WeakMap<NodeRequest, Admission>();
+
+  constructor(private readonly engine: Engine) {}
+
+  create(kind: GuardKind, rules: AccessInput = {}): LocalGuard {
+    const checkpoints = new WeakMap<Runtime, Checkpoint>();
+    function checkpointIn(runtime: Runtime): Checkpoint {
+      const known = checkpoints.get(runtime);
+      if (known) return known;
+      const parsed = parseAccessRules(rules, runtime.config);
+      warnOfFindings(parsed.findings, runtime.telemetry.log);
+      const guard = new Guard(kind, parsed.rules, runtime);
+      const checkpoint = { name: 'local', guard, token: NO_TOKEN, readsClaims: true };
+      checkpoints.set(runtime, checkpoint);
+      return checkpoint;
+    }
+    // Bad rules fail here, not at the first request.
+    checkpointIn(this.engine.runtime);
+
+    const guard = (request: HostRequest, response: HostResponse, next?: () => void) => {
+      const exchange = this.exchangeOf(requestOf(request), () => responseOf(response));
+      const verdict = this.admit(exchange, checkpointIn).then((admitted) => {
+        if (admitted) next?.();
+        else takeOver(response);
+        return admitted;
+      });
+      // Fastify would take a promise, too, as leave to go on.
+      return next ? undefined : verdict;
+    };
+    const upgrade: LocalGuard['upgrade'] = (request, socket) => {
+      const exchange = this.exchangeOf(request, () => responseFor(request, socket));
+      exchange.isWebSocket = true;
+      return this.admit(exchange, checkpointIn);
+    };
+    return Object.assign(guard, { upgrade }) as LocalGuard;
+  }
+
+  user(request: HostRequest): User | undefined {
+    const admission = this.admissions.get(requestOf(request));
+    if (!admission) {
+      throw new TypeError(
+        "No guard has let this request through. Put gateway.guard() or gateway.guardPages() before the handler, with { auth: 'optional' } to admit everybody.",
+      );
+    }
+    admission.user ??= admission.caller && userOf(admission.caller, () => this.engine.runtime);
+    return admission.user;
+  }
+
+  /** Answers for a handler of the host app, as the route of its guard would. */
+  refuse(refusal: Refusal, request: HostRequest, response: HostResponse): void {
+    const { runtime } = this.engine;
+    const raw = takeOver(response);
+    const { checkpoint, caller } = this.admissions.get(requestOf(request)) ?? {};
+    const exchange = this.exchangeOf(requestOf(request), () => raw);
+    if (raw.writableEnded) return;
+    if (raw.headersSent) exchange.status = raw.statusCode;
+    const pointed = checkpoint ? pointToSignIn(refusal, exchange, checkpoint.guard, caller, runtime) : refusal;
+    refuseInPerson(exchange, pointed, checkpoint, runtime);
+  }
+
+  /** A request that passes several guards is still one call in the log. */
+  private exchangeOf(request: NodeRequest, response: () => NodeResponse): Exchange {
+    return this.admissions.get(request)?.exchange ?? this.engine.open(request, response());
+  }
+
+  private async admit(exchange: Exchange, checkpointIn: (runtime: Runtime) => Checkpoint): Promise<boolean> {
+    const { runtime } = this.engine;
+    const earlier = this.admissions.get(exchange.request);
+    let admitted = false;
+    const work = () =>
+      runPipeline(exchange, runtime, {
+        route: () => (handleCors(exchange, runtime.publicUrl) ? undefined : checkpointIn(runtime)),
+        deliver: (_exchange, checkpoint, found) => {
+          if (exchange.interruption) throw exchange.interruption;
+          // A guard that needs no caller does not undo an earlier one.
+          const caller = checkpoint.guard.rules.auth === 'none' ? earlier?.caller : found;
+          this.admissions.set(exchange.request, { exchange, checkpoint, caller });
+          handToHost(exchange, caller);
+          admitted = true;
+        },
+        refuse: (_exchange, refusal, checkpoint) => refuseInPerson(exchange, refusal, checkpoint, runtime),
+      });
+    // If the host app has begun a reply, ours cannot be sent.
+    await this.engine.traced(exchange, work).catch(() => exchange.cut());
+    return admitted;
+  }
+}

@@ -1,0 +1,112 @@
+import { findShortfall, queryFor, requirementOf } from '../access/step-up.js';
+import type { Exchange } from '../http/exchange.js';
+import { asText } from '../http/json.js';
+import { Refusal, reasonOf, toRefusal } from '../http/refusal.js';
+import { randomSecret } from '../http/secrets.js';
+import { fetchUserinfo } from '../oidc/fetch-userinfo.js';
+import type { Provider } from '../oidc/provider.js';
+import type { TokenSet } from '../oidc/request-tokens.js';
+import { type IdClaims, verifyIdToken } from '../oidc/verify-tokens.js';
+import type { Session } from '../sessions/session.js';
+import type { SignIn } from '../sessions/sign-ins.js';
+import type { Services } from '../sites/site.js';
+import { admitUser } from '../tokens/admit-user.js';
+import { toToken } from '../tokens/freshness.js';
+import { CLOCK_TOLERANCE_SECONDS } from '../verify/claims.js';
+import { InvalidToken } from '../verify/invalid-token.js';
+import { takeOverBrowser } from './replace-sessions.js';
+
+type Attempt = Pick<SignIn, 'demand' | 'startedAt' | 'replaces' | 'meanwhile' | 'dpopKey'> & {
+  readonly nonce?: string;
+  readonly sessionState?: string;
+};
+
+/** `auth_time` and `iat` are whole seconds. */
+const ROUNDING = 2000;
+const LONGEST_NOTE = 300;
+
+/** Measured against the token's own `iat`, so that it does not matter what the provider's clock says. */
+function authenticatedAtOf({ auth_time: time, iat }: IdClaims): number | undefined {
+  if (typeof time !== 'number' || time <= 0 || time > iat + CLOCK_TOLERANCE_SECONDS) return undefined;
+  const age = (iat - time) * 1000;
+  return Date.now() - (age > ROUNDING ? age : 0);
+}
+
+async function describeSession(
+  exchange: Exchange,
+  services: Services,
+  provider: Provider,
+  tokens: TokenSet,
+  attempt: Attempt,
+) {
+  const { demand, dpopKey } = attempt;
+  const id = await verifyIdToken(provider, tokens.idToken, attempt.nonce);
+  const authenticatedAt = authenticatedAtOf(id);
+  const shortfall = findShortfall({ claims: id, authenticatedAt }, requirementOf(demand), attempt.startedAt - ROUNDING);
+  if (shortfall) {
+    throw new Refusal(
+      'forbidden',
+      `The step-up did not work: the identity provider was asked for ${shortfall}, and did not give it.`,
+    );
+  }
+  const userinfo = await fetchUserinfo(provider, tokens, id.sub, dpopKey);
+  const sid = asText(id.sid);
+  return {
+    provider: provider.name,
+    registration: provider.registration,
+    iss: id.iss,
+    sub: id.sub,
+    sid,
+    sessionState: attempt.sessionState?.slice(0, LONGEST_NOTE),
+    logoutId: sid ?? randomSecret(16),
+    authenticatedAt,
+    demand: Object.keys(queryFor(demand)).length > 0 ? demand : undefined,
+    userAgent: exchange.headers['user-agent']?.slice(0, LONGEST_NOTE),
+    address: exchange.peer.client,
+    claims: await admitUser(provider, { id, userinfo, accessToken: tokens.accessToken }, services.hooks.onClaims),
+    userinfo,
+    claimsAt: Date.now(),
+    scopes: tokens.scopes ?? provider.scopes(await provider.metadata()),
+    idToken: tokens.idToken ?? '',
+    refreshToken: tokens.refreshToken,
+    dpopKey,
+    accessToken: toToken(tokens),
+  };
+}
+
+/** Turns a token response into a session and its cookie. Until that has worked, the old session is left alone. */
+export async function finishSignIn(
+  exchange: Exchange,
+  services: Services,
+  provider: Provider,
+  tokens: TokenSet,
+  attempt: Attempt,
+): Promise<Session> {
+  const { telemetry } = services;
+  const fields = await describeSession(exchange, services, provider, tokens, attempt).catch((error) => {
+    throw error instanceof InvalidToken
+      ? new Refusal('sign_in_failed', `The provider's ID token ${error.message}.`)
+      : error;
+  });
+  const session = await takeOverBrowser(exchange, services, fields, attempt);
+  exchange.sub = session.data.sub;
+  const { id: requestId, sub, peer } = exchange;
+  telemetry.audit('sign_in', { requestId, client: peer.client, session: session.id, provider: provider.name, sub });
+  return session;
+}
+
+export function auditRefusedSignIn(
+  exchange: Exchange,
+  { telemetry }: Services,
+  provider: Provider,
+  error: unknown,
+): void {
+  const { id: requestId, peer } = exchange;
+  telemetry.audit('sign_in_refused', {
+    requestId,
+    client: peer.client,
+    provider: provider.name,
+    code: toRefusal(error).code,
+    reason: reasonOf(error),
+  });
+}
