@@ -17,19 +17,19 @@ export const hasHeaderProof = (exchange: Exchange, cookies: SessionCookies): boo
   exchange.headers['x-csrf'] === '1' || cookies.isXsrfToken(exchange, exchange.header('x-xsrf-token'));
 
 export function isFromOwnPage({ headers }: Exchange, publicUrl: PublicUrl): boolean {
-  const { origin, 'sec-fetch-site': site } = headers;
+  const { origin, 'sec-fetch-site': fetchSite } = headers;
   // A page with a strict referrer policy posts to its own origin with `Origin: null`.
-  if (site === 'same-origin') return origin === undefined || origin === 'null' || publicUrl.trusts(origin);
-  return origin !== undefined && (site ? publicUrl.allowedOrigins.includes(origin) : publicUrl.trusts(origin));
+  if (fetchSite === 'same-origin') return origin === undefined || origin === 'null' || publicUrl.trusts(origin);
+  return origin !== undefined && (fetchSite ? publicUrl.allowedOrigins.includes(origin) : publicUrl.trusts(origin));
 }
 
 /** For every call that a cookie authenticates. */
 export function checkCsrf(exchange: Exchange, kind: GuardKind, { publicUrl, cookies }: CsrfParts): void {
   const { method, isWebSocket } = exchange;
-  const { origin, 'sec-fetch-site': site } = exchange.headers;
+  const { origin, 'sec-fetch-site': fetchSite } = exchange.headers;
   if (kind === 'pages' && !isWebSocket) {
     if (isSafeMethod(method) || isFromOwnPage(exchange, publicUrl)) return;
-    if (!origin && !site && hasHeaderProof(exchange, cookies)) return;
+    if (!origin && !fetchSite && hasHeaderProof(exchange, cookies)) return;
     throw refuse(`A ${method} must come from a page on ${publicUrl.origin}.`);
   }
 
@@ -43,7 +43,13 @@ export function checkCsrf(exchange: Exchange, kind: GuardKind, { publicUrl, cook
   if (hasHeaderProof(exchange, cookies)) return;
   // The page after a sign-in moves on by itself to any path that it does not know to be an API.
   // And Chromium sends `none` for a prefetch that a page on a sibling site asks for.
-  const mayBeLaundered = (kind === 'local-api' && isNavigation(exchange)) || (site === 'none' && isPrefetch(exchange));
-  if ((method === 'GET' || method === 'HEAD') && (site === 'same-origin' || site === 'none') && !mayBeLaundered) return;
+  const mayBeLaundered =
+    (kind === 'local-api' && isNavigation(exchange)) || (fetchSite === 'none' && isPrefetch(exchange));
+  if (
+    (method === 'GET' || method === 'HEAD') &&
+    (fetchSite === 'same-origin' || fetchSite === 'none') &&
+    !mayBeLaundered
+  )
+    return;
   throw refuse('This call needs the header X-CSRF: 1, or X-XSRF-TOKEN with the value of the XSRF-TOKEN cookie.');
 }

@@ -9,11 +9,11 @@ export function handleCors(exchange: Exchange, { allowedOrigins }: PublicUrl): b
     'access-control-request-method': method,
     'access-control-request-headers': headers,
   } = exchange.headers;
-  exchange.replyHeaders.push('vary', 'Origin');
+  exchange.reply.headers.push('vary', 'Origin');
   if (!origin || !allowedOrigins.includes(origin)) return false;
-  exchange.corsOrigin = origin;
+  exchange.reply.corsOrigin = origin;
   if (exchange.method !== 'OPTIONS' || !method) return false;
-  exchange.reply(204, [
+  exchange.reply.send(204, [
     ...['access-control-allow-methods', method, 'access-control-max-age', '600'],
     ...(headers ? ['access-control-allow-headers', headers] : []),
   ]);

@@ -4,7 +4,7 @@ import type { CheckedUrl, PublicUrl } from '../http/public-url.js';
 import { Refusal } from '../http/refusal.js';
 import type { Caller } from './caller.js';
 import type { Guard } from './guard.js';
-import { challengeFor, demandOf, joinDemands, queryFor } from './step-up.js';
+import { challengeFor, joinStepUps, queryFor, stepUpFor } from './step-up.js';
 import { wouldLoop } from './step-up-loop.js';
 
 /** Completes a 401 with the way to mend it: a `loginUrl` for a browser, a challenge for a bearer caller. */
@@ -16,29 +16,29 @@ export function pointToSignIn(
   { publicUrl, providers }: { readonly publicUrl: PublicUrl; readonly providers: ReadonlyMap<string, unknown> },
 ): Refusal {
   const { code, message, extras } = refusal;
-  const { demand } = extras;
-  if (demand && caller?.bearer)
-    return new Refusal(code, message, { ...extras, headers: ['www-authenticate', challengeFor(demand)] });
+  const { demand: stepUp } = extras;
+  if (stepUp && caller?.bearer)
+    return new Refusal(code, message, { ...extras, headers: ['www-authenticate', challengeFor(stepUp)] });
   if (refusal.status !== 401 || caller?.bearer || guard.rules.auth === 'bearer') return refusal;
-  // The route's own demand goes along, so that one trip to the provider is enough.
-  const whole = joinDemands(demandOf(guard.rules.requirements), demand);
-  if (demand && caller?.session && wouldLoop(caller.session, whole)) {
+  // The route's own step-up request goes along, so that one trip to the provider is enough.
+  const whole = joinStepUps(stepUpFor(guard.rules.requirements), stepUp);
+  if (stepUp && caller?.session && wouldLoop(caller.session, whole)) {
     return new Refusal(
       'forbidden',
       'You have just signed in as asked, and it is still not enough. The identity provider does not give what this service wants, so another step-up would only loop.',
-      { reason: `step-up loop on ${JSON.stringify(demand)}` },
+      { reason: `step-up loop on ${JSON.stringify(stepUp)}` },
     );
   }
 
-  const choices = demand && caller ? [caller.provider] : guard.providers;
+  const choices = stepUp && caller ? [caller.provider] : guard.providers;
   const isPage = guard.kind === 'pages' && isTopLevelGet(exchange);
-  const page = isPage ? urlOf(exchange, publicUrl) : demand && publicUrl.readReturnUrl(exchange.headers.referer ?? '');
+  const page = isPage ? urlOf(exchange, publicUrl) : stepUp && publicUrl.readReturnUrl(exchange.headers.referer ?? '');
   const loginUrl = publicUrl.path('/bff/login', {
     provider: choices.length < providers.size ? choices.map(({ name }) => name).join(',') : undefined,
     ...queryFor(whole),
     returnUrl: page,
     // Another tab may finish a sign-in while this one is on its way to start its own.
-    reuse: isPage && !demand ? '1' : undefined,
+    reuse: isPage && !stepUp ? '1' : undefined,
   });
   return new Refusal(code, message, { ...extras, loginUrl });
 }

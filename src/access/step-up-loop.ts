@@ -1,4 +1,4 @@
-import type { Demand } from '../http/refusal.js';
+import type { StepUpRequest } from '../oauth/step-up-request.js';
 import type { Session } from '../sessions/session.js';
 import { findShortfall, queryFor } from './step-up.js';
 
@@ -12,17 +12,17 @@ const isNew = ({ data }: Session): boolean => Date.now() - data.createdAt < LOOP
 export const repeatsAfter = (replaced: Session | undefined): number | undefined =>
   replaced && 1 + (isNew(replaced) ? (replaced.data.repeats ?? 0) : 0);
 
-/** Whether time alone explains a demand for a recent sign-in. An API's clock is not ours, so half the time will do. */
-function hasAged({ data }: Session, { maxAge }: Demand): boolean {
+/** Whether time alone explains a step-up request for a recent sign-in. An API's clock is not ours, so half the time will do. */
+function hasAged({ data }: Session, { maxAge }: StepUpRequest): boolean {
   if (maxAge === undefined) return false;
   const isOld = data.authenticatedAt !== undefined && findShortfall(data, { maxAge }) !== undefined;
   return isOld || Date.now() - data.createdAt > Math.max(maxAge, 1) * 500;
 }
 
 /** Whether the sign-in that has only just happened was already an answer to this. */
-export function wouldLoop(session: Session, demand: Demand): boolean {
+export function wouldLoop(session: Session, stepUp: StepUpRequest): boolean {
   const { demand: before, repeats = 0 } = session.data;
-  if (!isNew(session) || (!before && repeats === 0) || hasAged(session, demand)) return false;
+  if (!isNew(session) || (!before && repeats === 0) || hasAged(session, stepUp)) return false;
   const asked = queryFor(before ?? {});
-  return repeats >= MOST_REPEATS || Object.entries(queryFor(demand)).every(([name, value]) => asked[name] === value);
+  return repeats >= MOST_REPEATS || Object.entries(queryFor(stepUp)).every(([name, value]) => asked[name] === value);
 }

@@ -1,8 +1,8 @@
-import { ROUTING_HINT } from '../config/resolve/review-providers.js';
 import type { Requirement } from '../config/schema/access-schema.js';
 import { isJsonObject } from '../http/json.js';
-import { type Demand, Refusal } from '../http/refusal.js';
+import { Refusal } from '../http/refusal.js';
 import { type Challenge, formatChallenge } from '../oauth/challenges.js';
+import { ROUTING_HINT, type StepUpRequest } from '../oauth/step-up-request.js';
 import { mergeClaimsRequests } from '../oidc/claims-request.js';
 import { readClaimsChallenge } from '../oidc/provider-errors.js';
 import { type Claims, textsOf } from '../verify/claims.js';
@@ -16,7 +16,7 @@ interface Authentication {
 const LEAST_MAX_AGE = 5;
 
 /** What a sign-in must ask for to meet all these requirements at once. */
-export function demandOf(requirements: readonly Requirement[]): Demand {
+export function stepUpFor(requirements: readonly Requirement[]): StepUpRequest {
   const acrLists = requirements.flatMap(({ acr }) => (acr ? [acr] : []));
   const common = acrLists[0]?.filter((acr) => acrLists.every((list) => list.includes(acr)));
   const ages = requirements.flatMap(({ maxAge }) => maxAge ?? []);
@@ -30,15 +30,15 @@ export function demandOf(requirements: readonly Requirement[]): Demand {
 }
 
 /** Asks for both. Where no `acr` suits both, the one that has just been missed counts. */
-export function joinDemands(standing: Demand, missed: Demand = {}): Demand {
-  const { acrValues, maxAge } = demandOf(
+export function joinStepUps(standing: StepUpRequest, missed: StepUpRequest = {}): StepUpRequest {
+  const { acrValues, maxAge } = stepUpFor(
     [missed, standing].map(({ acrValues: acr, maxAge }) => ({ acr: acr && [...acr], maxAge })),
   );
   return { acrValues, maxAge, claims: mergeClaimsRequests(standing.claims, missed.claims) };
 }
 
-/** The part of a demand that can be seen in an ID token. */
-export function requirementOf({ acrValues, maxAge, claims }: Demand): Requirement {
+/** The part of a step-up request that can be seen in an ID token. */
+export function requirementOf({ acrValues, maxAge, claims }: StepUpRequest): Requirement {
   const essential = (name: string): string[] => {
     const request = isJsonObject(claims?.id_token) ? claims.id_token[name] : undefined;
     return isJsonObject(request) && request.essential === true ? textsOf(request.value ?? request.values) : [];
@@ -61,11 +61,11 @@ export function findShortfall(
   return isRecent ? undefined : `a sign-in within the last ${maxAge} s (auth_time)`;
 }
 
-export const stepUpRequired = (shortfall: string, demand: Demand): Refusal =>
-  new Refusal('step_up_required', `This needs ${shortfall}.`, { demand });
+export const stepUpRequired = (shortfall: string, stepUp: StepUpRequest): Refusal =>
+  new Refusal('step_up_required', `This needs ${shortfall}.`, { demand: stepUp });
 
 /** RFC 9470, and Entra ID's own form. Its `authorization_uri` is ignored: an API does not choose where users sign in. */
-export function demandIn(challenges: readonly Challenge[]): Demand | undefined {
+export function stepUpIn(challenges: readonly Challenge[]): StepUpRequest | undefined {
   for (const { parameters } of challenges) {
     const error = parameters.get('error');
     const claims = error === 'insufficient_claims' ? readClaimsChallenge(parameters.get('claims')) : undefined;
@@ -80,8 +80,8 @@ export function demandIn(challenges: readonly Challenge[]): Demand | undefined {
   return undefined;
 }
 
-/** The same demand for a bearer caller, who must get a better token by itself. */
-export function challengeFor({ acrValues, maxAge, claims }: Demand): string {
+/** The same step-up request for a bearer caller, who must get a better token by itself. */
+export function challengeFor({ acrValues, maxAge, claims }: StepUpRequest): string {
   const forAccessToken = claims && { access_token: claims.access_token ?? claims.id_token };
   return formatChallenge(
     'Bearer',
@@ -91,8 +91,8 @@ export function challengeFor({ acrValues, maxAge, claims }: Demand): string {
   );
 }
 
-/** The demand as parameters of `/bff/login`. */
-export function queryFor({ acrValues, maxAge, claims }: Demand): Record<string, string> {
+/** The step-up request as parameters of `/bff/login`. */
+export function queryFor({ acrValues, maxAge, claims }: StepUpRequest): Record<string, string> {
   return {
     ...(acrValues && { acr_values: acrValues.join(' ') }),
     ...(maxAge !== undefined && { max_age: String(maxAge) }),

@@ -1,4 +1,5 @@
-import type { NodeRequest, NodeResponse } from '../http/exchange.js';
+import type { NodeRequest } from '../http/exchange.js';
+import type { NodeResponse } from '../http/reply.js';
 
 /** Node's request, which Express extends, or Fastify's wrapper of it. */
 export type HostRequest = NodeRequest | { readonly raw: NodeRequest };

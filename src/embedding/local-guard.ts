@@ -7,11 +7,12 @@ import { pointToSignIn } from '../access/point-to-sign-in.js';
 import { parseAccessRules } from '../config/parse-rules.js';
 import type { AccessInput } from '../config/schema/access-schema.js';
 import type { Engine } from '../gateway/engine.js';
-import { type Checkpoint, runPipeline } from '../gateway/pipeline.js';
-import { refuseInPerson } from '../gateway/proxy-entry.js';
+import { type Resource, runPipeline } from '../gateway/pipeline.js';
+import { refuseDirectly } from '../gateway/proxy-entry.js';
 import { type Runtime, warnOfFindings } from '../gateway/runtime.js';
-import type { Exchange, NodeRequest, NodeResponse } from '../http/exchange.js';
+import type { Exchange, NodeRequest } from '../http/exchange.js';
 import type { Refusal } from '../http/refusal.js';
+import type { NodeResponse } from '../http/reply.js';
 import { responseFor } from '../http/upgrade-response.js';
 import { TokenRequest } from '../tokens/token-request.js';
 import { type HostRequest, type HostResponse, requestOf, responseOf, takeOver } from './host-app.js';
@@ -30,7 +31,7 @@ export interface LocalGuard {
 /** A request that a guard has let through. */
 interface Admission {
   readonly exchange: Exchange;
-  readonly checkpoint: Checkpoint;
+  readonly resource: Resource;
   readonly caller?: Caller;
   user?: User;
 }
@@ -41,13 +42,14 @@ const LAST_WORDS = 300;
 
 /** The host app writes the reply, so what we would add to it is set beforehand. */
 function handToHost(exchange: Exchange, caller: Caller | undefined): void {
-  const { response, corsOrigin, replyHeaders, isWebSocket } = exchange;
+  const { isWebSocket } = exchange;
+  const { response, corsOrigin, headers: replyHeaders } = exchange.reply;
   const isEventStream = (): boolean => String(response.getHeader('content-type')).startsWith('text/event-stream');
-  Object.defineProperty(exchange, 'streaming', { get: () => isWebSocket || isEventStream() });
-  const cut = (): unknown => exchange.closed || exchange.cut();
-  exchange.onInterrupt = () =>
-    exchange.streaming || response.headersSent ? cut() : setTimeout(cut, LAST_WORDS).unref();
-  exchange.isHostsReply = true;
+  Object.defineProperty(exchange.lifetime, 'streaming', { get: () => isWebSocket || isEventStream() });
+  const cut = (): unknown => exchange.lifetime.closed || exchange.reply.cut();
+  exchange.lifetime.onInterrupt = () =>
+    exchange.lifetime.streaming || response.headersSent ? cut() : setTimeout(cut, LAST_WORDS).unref();
+  exchange.reply.isByHostApp = true;
   if (isWebSocket || response.headersSent) return;
 
   response.setHeader('x-request-id', exchange.id);
@@ -66,23 +68,23 @@ export class LocalGuards {
   constructor(private readonly engine: Engine) {}
 
   create(kind: GuardKind, rules: AccessInput = {}): LocalGuard {
-    const checkpoints = new WeakMap<Runtime, Checkpoint>();
-    function checkpointIn(runtime: Runtime): Checkpoint {
-      const known = checkpoints.get(runtime);
+    const resources = new WeakMap<Runtime, Resource>();
+    function resourceIn(runtime: Runtime): Resource {
+      const known = resources.get(runtime);
       if (known) return known;
       const parsed = parseAccessRules(rules, runtime.config);
       warnOfFindings(parsed.findings, runtime.telemetry.log);
       const guard = new Guard(kind, parsed.rules, runtime);
-      const checkpoint = { name: 'local', guard, token: NO_TOKEN, readsClaims: true };
-      checkpoints.set(runtime, checkpoint);
-      return checkpoint;
+      const resource = { name: 'local', guard, token: NO_TOKEN, readsClaims: true };
+      resources.set(runtime, resource);
+      return resource;
     }
     // Bad rules fail here, not at the first request.
-    checkpointIn(this.engine.runtime);
+    resourceIn(this.engine.runtime);
 
     const guard = (request: HostRequest, response: HostResponse, next?: () => void) => {
       const exchange = this.exchangeOf(requestOf(request), () => responseOf(response));
-      const verdict = this.admit(exchange, checkpointIn).then((admitted) => {
+      const verdict = this.admit(exchange, resourceIn).then((admitted) => {
         if (admitted) next?.();
         else takeOver(response);
         return admitted;
@@ -93,7 +95,7 @@ export class LocalGuards {
     const upgrade: LocalGuard['upgrade'] = (request, socket) => {
       const exchange = this.exchangeOf(request, () => responseFor(request, socket));
       exchange.isWebSocket = true;
-      return this.admit(exchange, checkpointIn);
+      return this.admit(exchange, resourceIn);
     };
     return Object.assign(guard, { upgrade }) as LocalGuard;
   }
@@ -113,12 +115,12 @@ export class LocalGuards {
   refuse(refusal: Refusal, request: HostRequest, response: HostResponse): void {
     const { runtime } = this.engine;
     const raw = takeOver(response);
-    const { checkpoint, caller } = this.admissions.get(requestOf(request)) ?? {};
+    const { resource, caller } = this.admissions.get(requestOf(request)) ?? {};
     const exchange = this.exchangeOf(requestOf(request), () => raw);
     if (raw.writableEnded) return;
-    if (raw.headersSent) exchange.status = raw.statusCode;
-    const pointed = checkpoint ? pointToSignIn(refusal, exchange, checkpoint.guard, caller, runtime) : refusal;
-    refuseInPerson(exchange, pointed, checkpoint, runtime);
+    if (raw.headersSent) exchange.reply.status = raw.statusCode;
+    const pointed = resource ? pointToSignIn(refusal, exchange, resource.guard, caller, runtime) : refusal;
+    refuseDirectly(exchange, pointed, resource, runtime);
   }
 
   /** A request that passes several guards is still one call in the log. */
@@ -126,25 +128,25 @@ export class LocalGuards {
     return this.admissions.get(request)?.exchange ?? this.engine.open(request, response());
   }
 
-  private async admit(exchange: Exchange, checkpointIn: (runtime: Runtime) => Checkpoint): Promise<boolean> {
+  private async admit(exchange: Exchange, resourceIn: (runtime: Runtime) => Resource): Promise<boolean> {
     const { runtime } = this.engine;
     const earlier = this.admissions.get(exchange.request);
     let admitted = false;
     const work = () =>
       runPipeline(exchange, runtime, {
-        route: () => (handleCors(exchange, runtime.publicUrl) ? undefined : checkpointIn(runtime)),
-        deliver: (_exchange, checkpoint, found) => {
-          if (exchange.interruption) throw exchange.interruption;
+        route: () => (handleCors(exchange, runtime.publicUrl) ? undefined : resourceIn(runtime)),
+        deliver: (_exchange, resource, found) => {
+          if (exchange.lifetime.interruption) throw exchange.lifetime.interruption;
           // A guard that needs no caller does not undo an earlier one.
-          const caller = checkpoint.guard.rules.auth === 'none' ? earlier?.caller : found;
-          this.admissions.set(exchange.request, { exchange, checkpoint, caller });
+          const caller = resource.guard.rules.auth === 'none' ? earlier?.caller : found;
+          this.admissions.set(exchange.request, { exchange, resource, caller });
           handToHost(exchange, caller);
           admitted = true;
         },
-        refuse: (_exchange, refusal, checkpoint) => refuseInPerson(exchange, refusal, checkpoint, runtime),
+        refuse: (_exchange, refusal, resource) => refuseDirectly(exchange, refusal, resource, runtime),
       });
     // If the host app has begun a reply, ours cannot be sent.
-    await this.engine.traced(exchange, work).catch(() => exchange.cut());
+    await this.engine.traced(exchange, work).catch(() => exchange.reply.cut());
     return admitted;
   }
 }

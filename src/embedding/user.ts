@@ -4,7 +4,7 @@ import type { TokenInput } from '../config/schema/access-schema.js';
 import { TokenCall } from '../gateway/token-call.js';
 import type { HeaderList } from '../http/header-list.js';
 import { tokenExpired } from '../http/refusal.js';
-import type { Services } from '../sites/site.js';
+import type { Site } from '../sites/site.js';
 import type { Credential } from '../tokens/credentials.js';
 import { sessionEnded } from '../tokens/renewal.js';
 import { TokenRequest } from '../tokens/token-request.js';
@@ -26,9 +26,9 @@ export interface User {
   fetch(url: string | URL, init?: RequestInit & { readonly token?: TokenInput }): Promise<Response>;
 }
 
-export function userOf(caller: Caller, currentServices: () => Services): User {
+export function userOf(caller: Caller, currentSite: () => Site): User {
   async function credentialFor(token: TokenInput | undefined): Promise<Credential | undefined> {
-    const { sessions, credentials } = currentServices();
+    const { sessions, credentials } = currentSite();
     const found = caller.session && (await sessions.find(caller.session.id));
     if (caller.session && !found) throw sessionEnded();
     const session = found && (await credentials.ofSessions.withCurrentClaims(found, false));

@@ -7,12 +7,12 @@ import { peekClaims } from '../oidc/request-tokens.js';
 import { type LogoutToken, verifyLogoutToken } from '../oidc/verify-tokens.js';
 import { endSessions, type Found, findRecords, type SessionFilter } from '../sessions/search-sessions.js';
 import { summarize } from '../sessions/session.js';
-import type { Services } from '../sites/site.js';
+import type { Site } from '../sites/site.js';
 import { textsOf } from '../verify/claims.js';
 import { InvalidToken } from '../verify/invalid-token.js';
 
 /** The unverified claims only choose whose keys to try. */
-function providerOf(token: string, { providers }: Services): Provider {
+function providerOf(token: string, { providers }: Site): Provider {
   const claims = peekClaims(token);
   const addressed = [...providers.values()].filter(({ config }) => textsOf(claims.aud).includes(config.clientId));
   const provider = addressed.find((one) => one.isIssuer(claims)) ?? addressed.find(({ known }) => !known);
@@ -20,7 +20,7 @@ function providerOf(token: string, { providers }: Services): Provider {
   return provider;
 }
 
-async function chooseSessions(token: LogoutToken, provider: Provider, { sessions, hooks }: Services): Promise<Found> {
+async function chooseSessions(token: LogoutToken, provider: Provider, { sessions, hooks }: Site): Promise<Found> {
   const find = (filter: SessionFilter): Promise<Found> =>
     findRecords(
       sessions,
@@ -47,17 +47,17 @@ async function chooseSessions(token: LogoutToken, provider: Provider, { sessions
   return { ...proposed, sessions: ofUser.sessions.filter(({ id }) => chosen.has(id)) };
 }
 
-export async function backchannelLogout(exchange: Exchange, services: Services): Promise<void> {
-  const { store, sessions, telemetry } = services;
+export async function backchannelLogout(exchange: Exchange, site: Site): Promise<void> {
+  const { store, sessions, telemetry } = site;
   try {
     const text = (await readParameters(exchange)).get('logout_token');
     if (!text) throw new InvalidToken('is missing; post it as the form field logout_token');
-    const provider = providerOf(text, services);
+    const provider = providerOf(text, site);
     const token = await verifyLogoutToken(provider, text);
     const seenKey = `j:${digest(`${provider.registration} ${token.jti}`)}`;
     const replayed = new InvalidToken('was used before');
     if (await store.get(seenKey, { fresh: true })) throw replayed;
-    await endSessions(sessions, await chooseSessions(token, provider, services), 'backchannel');
+    await endSessions(sessions, await chooseSessions(token, provider, site), 'backchannel');
     // Marked last, so that the provider's retry after a store outage is not taken for a replay.
     if (!(await store.create(seenKey, { value: Buffer.of(1), expiresAt: token.acceptedUntil }))) throw replayed;
   } catch (error) {
@@ -66,5 +66,5 @@ export async function backchannelLogout(exchange: Exchange, services: Services):
     telemetry.audit('logout_refused', { requestId: exchange.id, client: exchange.peer.client, reason });
     throw new Refusal('bad_request', reason);
   }
-  exchange.reply(200, ['cache-control', 'no-store']);
+  exchange.reply.send(200, ['cache-control', 'no-store']);
 }

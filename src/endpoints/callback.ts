@@ -10,18 +10,18 @@ import { requestTokens } from '../oidc/request-tokens.js';
 import { sendOnward } from '../pages/page.js';
 import type { SignIn } from '../sessions/sign-ins.js';
 import { auditRefusedSignIn, finishSignIn } from '../sign-in/finish-sign-in.js';
-import { land, tellParent } from '../sign-in/return-to-app.js';
-import type { Services } from '../sites/site.js';
+import { returnToApp, tellParent } from '../sign-in/return-to-app.js';
+import type { Site } from '../sites/site.js';
 import { signInResourceOf } from '../tokens/token-request.js';
 
 const LONGEST_PROVIDER_TEXT = 500;
 
 /** The back button, a reload, a sign-in left too long, or somebody else's link. No code is redeemed. */
-async function handleStray(exchange: Exchange, services: Services, provider: Provider): Promise<void> {
-  const { cookies, publicUrl } = services;
+async function handleUnmatchedCallback(exchange: Exchange, site: Site, provider: Provider): Promise<void> {
+  const { cookies, publicUrl } = site;
   const hasSession = (await cookies.all(exchange)).length > 0;
-  if (isFramed(exchange)) return tellParent(exchange, services, hasSession, publicUrl.home);
-  if (hasSession) return land(exchange, services, publicUrl.home);
+  if (isFramed(exchange)) return tellParent(exchange, site, hasSession, publicUrl.home);
+  if (hasSession) return returnToApp(exchange, site, publicUrl.home);
   if (cookies.mayBeWithheld(exchange)) {
     return sendOnward(exchange, publicUrl.url(provider.config.callbackPath), { status: 400, script: undefined });
   }
@@ -43,19 +43,13 @@ async function checkSender(provider: Provider, signIn: SignIn, parameters: Param
   throw new Refusal('sign_in_failed', 'This answer is not from the provider at which the sign-in was started.');
 }
 
-async function redeem(
-  exchange: Exchange,
-  services: Services,
-  provider: Provider,
-  signIn: SignIn,
-  parameters: Parameters,
-) {
+async function redeem(exchange: Exchange, site: Site, provider: Provider, signIn: SignIn, parameters: Parameters) {
   const [code, error, description] = ['code', 'error', 'error_description'].map((name) => parameters.get(name));
   if (error || !code) {
     const text = [error ?? 'no code', description].filter(Boolean).join(': ').slice(0, LONGEST_PROVIDER_TEXT);
     throw new Refusal('sign_in_failed', `The identity provider answered: ${text}`);
   }
-  const redirectUri = services.publicUrl.url(provider.config.callbackPath);
+  const redirectUri = site.publicUrl.url(provider.config.callbackPath);
   const grant = {
     code,
     redirect_uri: redirectUri,
@@ -73,35 +67,36 @@ async function redeem(
       );
     },
   );
-  await finishSignIn(exchange, services, provider, tokens, {
+  await finishSignIn(exchange, site, provider, tokens, {
     ...signIn,
     sessionState: parameters.get('session_state'),
   });
 }
 
-export async function callback(exchange: Exchange, services: Services, provider: Provider): Promise<void> {
-  const { signIns, publicUrl } = services;
+export async function callback(exchange: Exchange, site: Site, provider: Provider): Promise<void> {
+  const { signIns, publicUrl } = site;
   const parameters = await readParameters(exchange);
   const state = parameters.get('state') ?? '';
   const signIn = await signIns.find(exchange, state);
-  if (!signIn) return handleStray(exchange, services, provider);
+  if (!signIn) return handleUnmatchedCallback(exchange, site, provider);
 
   const { silent, returnUrl } = signIn;
   let isLoggedIn = false;
   try {
     await checkSender(provider, signIn, parameters);
-    if (!(await signIns.take(exchange, state, signIn.key))) return await handleStray(exchange, services, provider);
+    if (!(await signIns.take(exchange, state, signIn.key)))
+      return await handleUnmatchedCallback(exchange, site, provider);
     // "Not signed in" is an ordinary answer to a silent request.
     if (!silent || !parameters.get('error')) {
-      await redeem(exchange, services, provider, signIn, parameters);
+      await redeem(exchange, site, provider, signIn, parameters);
       isLoggedIn = true;
     }
   } catch (error) {
-    auditRefusedSignIn(exchange, services, provider, error);
+    auditRefusedSignIn(exchange, site, provider, error);
     const { code, message, extras } = toRefusal(error);
     const loginUrl = publicUrl.path('/bff/login', { provider: signIn.provider, ...queryFor(signIn.demand), returnUrl });
     if (silent !== 'frame') throw new Refusal(code, message, { ...extras, loginUrl });
   }
-  if (silent === 'frame') return tellParent(exchange, services, isLoggedIn, returnUrl);
-  land(exchange, services, returnUrl, isLoggedIn ? undefined : 'You are not signed in');
+  if (silent === 'frame') return tellParent(exchange, site, isLoggedIn, returnUrl);
+  returnToApp(exchange, site, returnUrl, isLoggedIn ? undefined : 'You are not signed in');
 }

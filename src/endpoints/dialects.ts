@@ -12,10 +12,12 @@ import { logout } from './logout.js';
 const signInAt = (path: string): Endpoint => ({ path, methods: ['GET'], handle: login, rateLimited: true });
 
 function userAt(path: string, shape: (session: Session | undefined) => unknown): Endpoint {
-  const handle: Handler = async (exchange, services) => {
+  const handle: Handler = async (exchange, site) => {
     // These pages send no header. Where the browser says nothing either, no other origin could read the reply.
     const needsProof = exchange.headers['sec-fetch-site'] !== undefined || exchange.headers.origin !== undefined;
-    exchange.json(shape(await findCurrentSession(exchange, services, await readParameters(exchange), { needsProof })));
+    exchange.reply.json(
+      shape(await findCurrentSession(exchange, site, await readParameters(exchange), { needsProof })),
+    );
   };
   return { path, methods: READ, handle };
 }
@@ -26,7 +28,7 @@ const withClaims = (session: Session | undefined) => ({
 });
 
 const status: Handler = (exchange) =>
-  exchange.json({ version: createRequire(import.meta.url)('../../package.json').version });
+  exchange.reply.json({ version: createRequire(import.meta.url)('../../package.json').version });
 
 /** Other gateways' front-end contracts: more paths and another shape of the user, over the same endpoints. */
 export const DIALECTS: Readonly<Record<Config['dialect'], readonly Endpoint[]>> = {

@@ -3,7 +3,7 @@ import type { Exchange } from '../http/exchange.js';
 import { networkOf } from '../http/rate-limit.js';
 import { methodNotAllowed } from '../http/refusal.js';
 import type { Provider } from '../oidc/provider.js';
-import type { Services } from '../sites/site.js';
+import type { Site } from '../sites/site.js';
 import { backchannelLogout } from './backchannel-logout.js';
 import { callback } from './callback.js';
 import { clientScript } from './client-script.js';
@@ -50,7 +50,7 @@ export class Endpoints {
       ({ name, callbackPath }): Endpoint => ({
         path: callbackPath,
         methods: ['GET'],
-        handle: (exchange, services) => callback(exchange, services, services.providers.get(name) as Provider),
+        handle: (exchange, site) => callback(exchange, site, site.providers.get(name) as Provider),
         rateLimited: true,
       }),
     );
@@ -66,8 +66,8 @@ export class Endpoints {
   }
 }
 
-export function serveEndpoint(endpoint: Endpoint, exchange: Exchange, services: Services): void | Promise<void> {
+export function serveEndpoint(endpoint: Endpoint, exchange: Exchange, site: Site): void | Promise<void> {
   if (!endpoint.methods.includes(exchange.method) || exchange.isWebSocket) throw methodNotAllowed(endpoint.methods);
-  if (endpoint.rateLimited) services.rateLimit.take(networkOf(exchange.peer.client));
-  return endpoint.handle(exchange, services);
+  if (endpoint.rateLimited) site.rateLimit.take(networkOf(exchange.peer.client));
+  return endpoint.handle(exchange, site);
 }

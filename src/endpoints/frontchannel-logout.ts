@@ -5,10 +5,10 @@ import { html } from '../pages/html.js';
 import { sendPage } from '../pages/page.js';
 import { endMatching } from '../sessions/search-sessions.js';
 import { refusePrefetch } from '../sign-in/refuse-prefetch.js';
-import type { Services } from '../sites/site.js';
+import type { Site } from '../sites/site.js';
 
 /** A frame on the provider's page gets no cookie, so the unguessable `sid` is both the name and the proof. */
-export async function frontchannelLogout(exchange: Exchange, { sessions }: Services): Promise<void> {
+export async function frontchannelLogout(exchange: Exchange, { sessions }: Site): Promise<void> {
   refusePrefetch(exchange);
   const parameters = await readParameters(exchange);
   const sid = parameters.get('sid');

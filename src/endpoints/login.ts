@@ -1,11 +1,12 @@
 import type { Exchange } from '../http/exchange.js';
 import { isFramed, isNavigation } from '../http/fetch-metadata.js';
 import { type Parameters, readParameters } from '../http/parameters.js';
-import { type Demand, Refusal } from '../http/refusal.js';
+import { Refusal } from '../http/refusal.js';
+import type { StepUpRequest } from '../oauth/step-up-request.js';
 import { readClaimsChallenge } from '../oidc/provider-errors.js';
 import { providersIn } from '../sign-in/choose-provider.js';
-import { type SignInWish, startSignIn } from '../sign-in/start-sign-in.js';
-import type { Services } from '../sites/site.js';
+import { type SignInRequest, startSignIn } from '../sign-in/start-sign-in.js';
+import type { Site } from '../sites/site.js';
 
 const LONGEST_PARAMETER = 2048;
 
@@ -20,7 +21,7 @@ function read(
   throw new Refusal('bad_request', `${name} must be ${expected}, of ${LONGEST_PARAMETER} characters at most.`);
 }
 
-function readDemand(parameters: Parameters): Demand {
+function readStepUp(parameters: Parameters): StepUpRequest {
   const maxAge = read(parameters, 'max_age', 'a number of seconds', /^\d{1,9}$/);
   const text = read(parameters, 'claims', 'JSON', /^/) ?? read(parameters, 'claimsChallenge', 'JSON', /^/);
   const claims = readClaimsChallenge(text);
@@ -32,11 +33,11 @@ function readDemand(parameters: Parameters): Demand {
   };
 }
 
-export function readWish(parameters: Parameters, services: Services): SignInWish {
+export function readSignInRequest(parameters: Parameters, site: Site): SignInRequest {
   return {
-    providers: providersIn(parameters, services),
-    returnUrl: services.publicUrl.checkReturnUrl(parameters.returnUrl),
-    demand: readDemand(parameters),
+    providers: providersIn(parameters, site),
+    returnUrl: site.publicUrl.checkReturnUrl(parameters.returnUrl),
+    stepUp: readStepUp(parameters),
     hints: {
       prompt: read(parameters, 'prompt', 'words such as login or none', /^[\w -]+$/),
       login_hint: read(parameters, 'login_hint'),
@@ -47,15 +48,15 @@ export function readWish(parameters: Parameters, services: Services): SignInWish
   };
 }
 
-export async function login(exchange: Exchange, services: Services): Promise<void> {
-  const wish = readWish(await readParameters(exchange), services);
+export async function login(exchange: Exchange, site: Site): Promise<void> {
+  const request = readSignInRequest(await readParameters(exchange), site);
   const place = isFramed(exchange) ? 'frame' : 'top';
-  return startSignIn(exchange, services, { ...wish, silent: wish.hints.prompt === 'none' ? place : undefined });
+  return startSignIn(exchange, site, { ...request, silent: request.hints.prompt === 'none' ? place : undefined });
 }
 
-export async function silentLogin(exchange: Exchange, services: Services): Promise<void> {
-  const wish = readWish(await readParameters(exchange), services);
+export async function silentLogin(exchange: Exchange, site: Site): Promise<void> {
+  const request = readSignInRequest(await readParameters(exchange), site);
   // Where the browser does not say, the frame's page finds out by itself.
   const silent = exchange.headers['sec-fetch-dest'] && isNavigation(exchange) && !isFramed(exchange) ? 'top' : 'frame';
-  return startSignIn(exchange, services, { ...wish, hints: { ...wish.hints, prompt: 'none' }, silent, reuse: true });
+  return startSignIn(exchange, site, { ...request, hints: { ...request.hints, prompt: 'none' }, silent, reuse: true });
 }

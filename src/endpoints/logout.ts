@@ -14,16 +14,16 @@ import { providersIn } from '../sign-in/choose-provider.js';
 import { forgetSignIns } from '../sign-in/loop-breaker.js';
 import { refusePrefetch } from '../sign-in/refuse-prefetch.js';
 import { findOverwritten, heldIn } from '../sign-in/replace-sessions.js';
-import type { Services } from '../sites/site.js';
+import type { Site } from '../sites/site.js';
 
 const STATE_LIFETIME = 30 * 60_000;
 export const SIGNED_OUT_PATH = '/signout-callback-oidc';
 
-const stateCookieOf = ({ cookies }: Services): string => `${cookies.writer.stem}_out`;
+const stateCookieOf = ({ cookies }: Site): string => `${cookies.writer.stem}_out`;
 
 const keyOf = (state: string): string => `o:${digest(state)}`;
 
-function isIntended(exchange: Exchange, { publicUrl, cookies }: Services, parameters: Parameters): boolean {
+function isIntended(exchange: Exchange, { publicUrl, cookies }: Site, parameters: Parameters): boolean {
   const { origin, 'sec-fetch-dest': destination } = exchange.headers;
   if (exchange.method === 'POST' && isFromOwnPage(exchange, publicUrl)) return true;
   if (origin !== undefined && !publicUrl.trusts(origin)) return false;
@@ -38,12 +38,7 @@ function isIntended(exchange: Exchange, { publicUrl, cookies }: Services, parame
   );
 }
 
-function askToConfirm(
-  exchange: Exchange,
-  { publicUrl }: Services,
-  parameters: Parameters,
-  returnUrl: CheckedUrl,
-): void {
+function askToConfirm(exchange: Exchange, { publicUrl }: Site, parameters: Parameters, returnUrl: CheckedUrl): void {
   const fields = Object.entries({ returnUrl, provider: parameters.get('provider'), sid: parameters.get('sid') });
   const body = html`<p>Do you want to sign out of ${publicUrl.host}?</p>
 <form method="post" action="${publicUrl.path('/bff/logout')}">
@@ -55,21 +50,21 @@ ${fields.flatMap(([name, value]) => (value ? html`<input type="hidden" name="${n
 }
 
 /** The return URL waits in the store: as part of `state` it could outgrow what a provider or a cookie takes. */
-async function keepReturnUrl({ store, logoutStates }: Services, state: string, returnUrl: CheckedUrl): Promise<void> {
+async function keepReturnUrl({ store, logoutStates }: Site, state: string, returnUrl: CheckedUrl): Promise<void> {
   const key = keyOf(state);
   const expiresAt = Date.now() + STATE_LIFETIME;
   // The session has ended, and the provider must hear of it whatever the store does now.
   await store.create(key, { value: logoutStates.seal({ returnUrl }, key), expiresAt }).catch(() => false);
 }
 
-async function findReturnUrl({ store, logoutStates }: Services, state: string): Promise<CheckedUrl | undefined> {
+async function findReturnUrl({ store, logoutStates }: Site, state: string): Promise<CheckedUrl | undefined> {
   const key = keyOf(state);
   const record = await store.get(key);
   return record && logoutStates.open(record.value, key)?.returnUrl;
 }
 
-async function leaveThroughProvider(exchange: Exchange, services: Services, session: Session, returnUrl: CheckedUrl) {
-  const { publicUrl, cookies } = services;
+async function leaveThroughProvider(exchange: Exchange, site: Site, session: Session, returnUrl: CheckedUrl) {
+  const { publicUrl, cookies } = site;
   const state = randomSecret(16);
   const { idToken } = session.data;
   const url = await logoutUrl(session.provider, {
@@ -79,51 +74,51 @@ async function leaveThroughProvider(exchange: Exchange, services: Services, sess
     idToken,
   });
   if (!url) return undefined;
-  if (returnUrl !== publicUrl.home) await keepReturnUrl(services, state, returnUrl);
+  if (returnUrl !== publicUrl.home) await keepReturnUrl(site, state, returnUrl);
   // Cognito and Auth0's older endpoint hand no state back.
   if (!url.includes(state))
-    exchange.setCookie(cookies.writer.roundTrip(stateCookieOf(services), state, STATE_LIFETIME));
+    exchange.reply.setCookie(cookies.writer.roundTrip(stateCookieOf(site), state, STATE_LIFETIME));
   return url;
 }
 
-async function signOut(exchange: Exchange, services: Services): Promise<void> {
-  const { cookies, sessions, publicUrl } = services;
+async function signOut(exchange: Exchange, site: Site): Promise<void> {
+  const { cookies, sessions, publicUrl } = site;
   refusePrefetch(exchange);
   const parameters = await readParameters(exchange);
   const returnUrl = publicUrl.checkReturnUrl(parameters.returnUrl);
-  const providers = providersIn(parameters, services);
+  const providers = providersIn(parameters, site);
   const all = await cookies.all(exchange, { fresh: true });
   const candidates = all.filter(({ provider }) => providers.includes(provider));
   const named = candidates.filter(({ data }) => sameSecret(parameters.get('sid'), data.logoutId));
 
-  if (named.length === 0 && !isIntended(exchange, services, parameters)) {
+  if (named.length === 0 && !isIntended(exchange, site, parameters)) {
     // From another site we cannot see the cookie, and must not pretend that there is no session.
     const mayHaveSession = candidates.length > 0 || isCrossSite(exchange, publicUrl.hostname);
-    if (mayHaveSession) return askToConfirm(exchange, services, parameters, returnUrl);
-    return exchange.redirect(returnUrl);
+    if (mayHaveSession) return askToConfirm(exchange, site, parameters, returnUrl);
+    return exchange.reply.redirect(returnUrl);
   }
 
-  const doomed = named.length > 0 ? named : candidates;
-  for (const session of doomed) {
-    await endSessions(sessions, { sessions: await findOverwritten(session, services), dormant: [] }, 'logout');
+  const ending = named.length > 0 ? named : candidates;
+  for (const session of ending) {
+    await endSessions(sessions, { sessions: await findOverwritten(session, site), dormant: [] }, 'logout');
     await sessions.end(session, 'logout');
   }
   for (const { id } of heldIn(exchange, cookies))
     if (!all.some((session) => session.id === id)) await sessions.discard(id, 'logout');
   cookies.keepOnly(
     exchange,
-    all.filter((session) => !doomed.includes(session)),
+    all.filter((session) => !ending.includes(session)),
   );
   forgetSignIns(exchange, cookies);
-  const [newest] = doomed;
-  exchange.sub = newest?.data.sub;
+  const [newest] = ending;
+  exchange.record.sub = newest?.data.sub;
   // A redirect keeps the click's same-origin look, which another site's link to the confirmation page must not earn.
-  const next = services.actsOnArrival(returnUrl) && isNavigation(exchange) ? publicUrl.home : returnUrl;
-  exchange.redirect((newest && (await leaveThroughProvider(exchange, services, newest, next))) ?? next);
+  const next = site.actsOnArrival(returnUrl) && isNavigation(exchange) ? publicUrl.home : returnUrl;
+  exchange.reply.redirect((newest && (await leaveThroughProvider(exchange, site, newest, next))) ?? next);
 }
 
-export function logout(exchange: Exchange, services: Services): Promise<void> {
-  return signOut(exchange, services).catch((error) => {
+export function logout(exchange: Exchange, site: Site): Promise<void> {
+  return signOut(exchange, site).catch((error) => {
     if (!isRefusal(error, 'store_unavailable')) throw error;
     throw new Refusal(
       error.code,
@@ -134,11 +129,11 @@ export function logout(exchange: Exchange, services: Services): Promise<void> {
 }
 
 /** Where the provider sends the browser back to. Without a valid state, that is the start page. */
-export async function signedOut(exchange: Exchange, services: Services): Promise<void> {
-  const { publicUrl, cookies } = services;
-  const cookie = exchange.cookie(stateCookieOf(services));
-  if (cookie) exchange.setCookie(cookies.writer.roundTrip(stateCookieOf(services), '', 0));
+export async function signedOut(exchange: Exchange, site: Site): Promise<void> {
+  const { publicUrl, cookies } = site;
+  const cookie = exchange.cookie(stateCookieOf(site));
+  if (cookie) exchange.reply.setCookie(cookies.writer.roundTrip(stateCookieOf(site), '', 0));
   const state = (await readParameters(exchange)).get('state') ?? cookie;
-  const returnUrl = state && (await findReturnUrl(services, state).catch(() => undefined));
-  exchange.redirect(returnUrl || publicUrl.home);
+  const returnUrl = state && (await findReturnUrl(site, state).catch(() => undefined));
+  exchange.reply.redirect(returnUrl || publicUrl.home);
 }

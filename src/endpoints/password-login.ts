@@ -11,21 +11,19 @@ import { requestTokens } from '../oidc/request-tokens.js';
 import { providersIn } from '../sign-in/choose-provider.js';
 import { auditRefusedSignIn, finishSignIn } from '../sign-in/finish-sign-in.js';
 import { heldIn } from '../sign-in/replace-sessions.js';
-import { land } from '../sign-in/return-to-app.js';
-import type { Services } from '../sites/site.js';
+import { returnToApp } from '../sign-in/return-to-app.js';
+import type { Site } from '../sites/site.js';
 import { signInResourceOf } from '../tokens/token-request.js';
 import { describeUser } from './describe-user.js';
 
-export async function passwordLogin(exchange: Exchange, services: Services): Promise<void> {
-  checkCsrf(exchange, 'pages', services);
+export async function passwordLogin(exchange: Exchange, site: Site): Promise<void> {
+  checkCsrf(exchange, 'pages', site);
   if (new URLSearchParams(exchange.query).has('password')) {
     throw new Refusal('bad_request', 'Send the password in the body: URLs end up in logs.');
   }
   const parameters = await readParameters(exchange);
-  const returnUrl = services.publicUrl.checkReturnUrl(parameters.returnUrl);
-  const [provider, second] = providersIn(parameters, services).filter(
-    ({ config }) => config.allowInsecurePasswordGrant,
-  );
+  const returnUrl = site.publicUrl.checkReturnUrl(parameters.returnUrl);
+  const [provider, second] = providersIn(parameters, site).filter(({ config }) => config.allowInsecurePasswordGrant);
   const [username, password] = [parameters.get('username'), parameters.get('password')];
   if (!provider || second)
     throw new Refusal('bad_request', 'provider must name one that has allowInsecurePasswordGrant.');
@@ -33,12 +31,12 @@ export async function passwordLogin(exchange: Exchange, services: Services): Pro
     throw new Refusal('bad_request', 'This needs username and password, as a form or as JSON.');
 
   const network = networkOf(exchange.peer.client);
-  services.passwordLimits.perAddress.take(network);
+  site.passwordLimits.perAddress.take(network);
   // Per address too, or anyone could lock a user out.
-  services.passwordLimits.perUser.take(digest(`${network} ${username.trim().toLowerCase()}`));
+  site.passwordLimits.perUser.take(digest(`${network} ${username.trim().toLowerCase()}`));
   const attempt = {
     demand: {},
-    replaces: heldIn(exchange, services.cookies),
+    replaces: heldIn(exchange, site.cookies),
     startedAt: Date.now(),
     dpopKey: newDpopKeyFor(provider.config),
   };
@@ -47,11 +45,11 @@ export async function passwordLogin(exchange: Exchange, services: Services): Pro
     const audience = provider.config.authorizeParams.audience?.[0];
     const grant = { username, password, scope, audience, resource: signInResourceOf(provider) };
     const tokens = await requestTokens(provider, 'password', grant, { dpopKey: attempt.dpopKey });
-    const session = await finishSignIn(exchange, services, provider, tokens, attempt);
-    if (isNavigation(exchange)) land(exchange, services, returnUrl);
-    else exchange.json(describeUser(session, services.publicUrl));
+    const session = await finishSignIn(exchange, site, provider, tokens, attempt);
+    if (isNavigation(exchange)) returnToApp(exchange, site, returnUrl);
+    else exchange.reply.json(describeUser(session, site.publicUrl));
   } catch (error) {
-    auditRefusedSignIn(exchange, services, provider, error);
+    auditRefusedSignIn(exchange, site, provider, error);
     const isWrong = error instanceof ProviderRefusal && error.error === 'invalid_grant';
     throw isWrong ? new Refusal('unauthenticated', 'The user name or the password is wrong.') : error;
   }

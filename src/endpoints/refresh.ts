@@ -1,20 +1,20 @@
 import { queryFor } from '../access/step-up.js';
 import type { Exchange } from '../http/exchange.js';
 import { isRefusal, Refusal } from '../http/refusal.js';
-import type { Services } from '../sites/site.js';
+import type { Site } from '../sites/site.js';
 import { SIGN_IN_TOKEN } from '../tokens/token-request.js';
 import { requireSession } from './current-session.js';
 import { describeUser } from './describe-user.js';
 
-export async function refresh(exchange: Exchange, services: Services): Promise<void> {
-  const { publicUrl, credentials } = services;
-  const session = await requireSession(exchange, services, undefined, { renewsClaims: false });
+export async function refresh(exchange: Exchange, site: Site): Promise<void> {
+  const { publicUrl, credentials } = site;
+  const session = await requireSession(exchange, site, undefined, { renewsClaims: false });
   try {
     // With no refresh token there is nothing to fetch, and asking must not end a session whose token is still good.
     const renewed = await (session.data.refreshToken
       ? credentials.ofSessions.renew(session, SIGN_IN_TOKEN)
       : credentials.ofSessions.ensure(session, SIGN_IN_TOKEN));
-    exchange.json(describeUser({ ...renewed, expiresAt: session.expiresAt }, publicUrl));
+    exchange.reply.json(describeUser({ ...renewed, expiresAt: session.expiresAt }, publicUrl));
   } catch (error) {
     if (!isRefusal(error, 'unauthenticated', 'step_up_required')) throw error;
     const loginUrl = publicUrl.path('/bff/login', {

@@ -18,8 +18,8 @@ const READS_PER_TICK = 500;
 const RENEWAL_PAUSE = 10_000;
 
 /** An ordinary reply that is in flight as its token expires is left to finish. */
-const isStream = ({ streaming, isOpenEnded, startedAt }: Exchange): boolean =>
-  streaming || (isOpenEnded && performance.now() - startedAt > 1000);
+const isStream = ({ lifetime, reply, startedAt }: Exchange): boolean =>
+  lifetime.streaming || (reply.isOpenEnded && performance.now() - startedAt > 1000);
 
 interface WatcherParts {
   readonly sessions: Sessions;
@@ -57,9 +57,9 @@ export class CallWatcher {
     const now = Date.now();
     const watched: Exchange[] = [];
     for (const call of this.calls.list()) {
-      if (call.sessionIds.length > 0) watched.push(call);
-      if ((call.tokenExpiresAt ?? Infinity) <= now && isStream(call)) {
-        call.interrupt(tokenExpired());
+      if (call.lifetime.sessionIds.length > 0) watched.push(call);
+      if ((call.lifetime.tokenExpiresAt ?? Infinity) <= now && isStream(call)) {
+        call.lifetime.interrupt(tokenExpired());
       }
     }
     if (watched.length === 0) this.confirmedAt = performance.now();
@@ -73,21 +73,23 @@ export class CallWatcher {
     const { sessions } = parts;
     const due = watched.filter((call) => {
       const verdict = this.verdicts.get(call);
-      return call.streaming && (verdict?.sessions !== sessions || verdict.until <= now);
+      return call.lifetime.streaming && (verdict?.sessions !== sessions || verdict.until <= now);
     });
     for (const call of due.slice(0, READS_PER_TICK)) {
       this.verdicts.set(call, { sessions, until: Infinity });
-      Promise.all(call.sessionIds.map((id) => confirmSession(id, parts))).then(
+      Promise.all(call.lifetime.sessionIds.map((id) => confirmSession(id, parts))).then(
         (times) => this.verdicts.set(call, { sessions, until: Math.min(...times) }),
         (error) =>
-          isRefusal(error, 'store_unavailable') ? this.verdicts.delete(call) : call.interrupt(toRefusal(error)),
+          isRefusal(error, 'store_unavailable')
+            ? this.verdicts.delete(call)
+            : call.lifetime.interrupt(toRefusal(error)),
       );
     }
   }
 
   private async check(watched: readonly Exchange[]): Promise<void> {
     const startedAt = performance.now();
-    const keysOf = (call: Exchange): string[] => call.sessionIds.map(keyOf);
+    const keysOf = (call: Exchange): string[] => call.lifetime.sessionIds.map(keyOf);
     this.checking = true;
     try {
       const asked = this.current().sessions.store.missing([...new Set(watched.flatMap(keysOf))]);
@@ -96,11 +98,12 @@ export class CallWatcher {
       );
       this.confirmedAt = startedAt;
       if (gone.size > 0)
-        for (const call of watched) if (keysOf(call).some((key) => gone.has(key))) call.interrupt(sessionEnded());
+        for (const call of watched)
+          if (keysOf(call).some((key) => gone.has(key))) call.lifetime.interrupt(sessionEnded());
     } catch (error) {
       // A logout elsewhere could be going unseen. Ordinary requests end by themselves, and are left to.
       if (performance.now() - this.confirmedAt < UNCONFIRMED_FOR) return;
-      for (const call of watched) if (call.streaming) call.interrupt(storeUnavailable(error));
+      for (const call of watched) if (call.lifetime.streaming) call.lifetime.interrupt(storeUnavailable(error));
     } finally {
       this.checking = false;
     }

@@ -3,9 +3,10 @@ import type { Duplex } from 'node:stream';
 import type { Config } from '../config/parse-config.js';
 import { createBatch } from '../http/batch.js';
 import { waitAtMost } from '../http/deadline.js';
-import { Exchange, type NodeRequest, type NodeResponse } from '../http/exchange.js';
+import { Exchange, type NodeRequest } from '../http/exchange.js';
 import { OpenCalls } from '../http/open-calls.js';
 import { Refusal, toRefusal } from '../http/refusal.js';
+import type { NodeResponse } from '../http/reply.js';
 import { discardRest } from '../http/request-body.js';
 import { responseFor } from '../http/upgrade-response.js';
 import { Background } from '../sessions/background.js';
@@ -15,8 +16,8 @@ import { openStore } from '../stores/open-store.js';
 import { createLog } from '../telemetry/log.js';
 import { startTelemetry } from '../telemetry/start-telemetry.js';
 import { CallWatcher } from './call-watcher.js';
-import { type Door, runPipeline } from './pipeline.js';
-import { proxyDoor } from './proxy-entry.js';
+import { type EntryPoint, runPipeline } from './pipeline.js';
+import { proxyEntry } from './proxy-entry.js';
 import type { Route } from './route.js';
 import { type Foundation, Runtime } from './runtime.js';
 
@@ -31,7 +32,7 @@ export type Work = (exchange: Exchange, runtime: Runtime) => Promise<void>;
 export class Engine {
   runtime: Runtime;
   draining = false;
-  private door: Door<Route>;
+  private entryPoint: EntryPoint<Route>;
   private readonly foundation: Foundation;
   private readonly watcher: CallWatcher;
 
@@ -42,7 +43,7 @@ export class Engine {
   ) {
     this.foundation = { ...parts, isDraining: () => this.draining };
     this.runtime = new Runtime(config, this.foundation);
-    this.door = proxyDoor(this.runtime);
+    this.entryPoint = proxyEntry(this.runtime);
     this.watcher = new CallWatcher(calls, () => this.runtime);
     this.runtime.start();
   }
@@ -70,7 +71,7 @@ export class Engine {
     const { telemetry, hooks } = this.foundation;
     const previous = this.runtime;
     this.runtime = new Runtime(config, this.foundation, previous);
-    this.door = proxyDoor(this.runtime);
+    this.entryPoint = proxyEntry(this.runtime);
     telemetry.log = hooks.log ?? createLog(config.log.level);
     telemetry.accessLog = config.log.access;
     this.runtime.start(previous);
@@ -83,27 +84,27 @@ export class Engine {
       request,
       response,
       trustedProxies.peerOf(request.socket.remoteAddress, request.headers),
-      ownHeaders,
     );
+    exchange.reply.defaultHeaders = ownHeaders;
     if (this.draining && !exchange.isHttp2) (response as ServerResponse).shouldKeepAlive = false;
     const slot = this.calls.add(exchange);
     const close = (): void => {
-      if (exchange.closed) return;
-      exchange.closed = true;
+      if (exchange.lifetime.closed) return;
+      exchange.lifetime.closed = true;
       this.calls.delete(slot);
-      exchange.interrupt(CLIENT_LEFT);
-      if (exchange.isHostsReply) exchange.status = exchange.isWebSocket ? 101 : response.statusCode;
+      exchange.lifetime.interrupt(CLIENT_LEFT);
+      if (exchange.reply.isByHostApp) exchange.reply.status = exchange.isWebSocket ? 101 : response.statusCode;
       // The client may have left before the pipeline has read the target.
       if (!exchange.path && exchange.target.startsWith('/')) [exchange.path = ''] = exchange.target.split(/[?#]/, 1);
       telemetry.record(exchange);
     };
     // A host app may have kept the request until after its client left.
     if (request.socket.destroyed) queueMicrotask(close);
-    exchange.body.on('close', close);
+    exchange.reply.body.on('close', close);
     return exchange;
   }
 
-  readonly proxy: Work = (exchange, runtime) => runPipeline(exchange, runtime, this.door);
+  readonly proxy: Work = (exchange, runtime) => runPipeline(exchange, runtime, this.entryPoint);
 
   serve(request: NodeRequest, response: NodeResponse, awaitsContinue = false, work = this.proxy): void {
     const exchange = this.open(request, response);
@@ -139,8 +140,8 @@ export class Engine {
         () => discardRest(exchange),
         (error) => {
           // Even the refusal could not be sent.
-          exchange.refusal = toRefusal(error);
-          exchange.cut();
+          exchange.record.refusal = toRefusal(error);
+          exchange.reply.cut();
         },
       ),
     );

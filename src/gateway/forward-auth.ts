@@ -3,13 +3,13 @@ import { Refusal } from '../http/refusal.js';
 import { HOST } from '../http/trusted-proxies.js';
 import { sendOnward } from '../pages/page.js';
 import { renderRefusal } from '../pages/render-refusal.js';
-import { type Door, runPipeline } from './pipeline.js';
-import { detourFor } from './proxy-entry.js';
+import { type EntryPoint, runPipeline } from './pipeline.js';
+import { signInRedirectFor } from './proxy-entry.js';
 import type { Route } from './route.js';
 import type { Runtime } from './runtime.js';
 import { TokenCall } from './token-call.js';
 
-type Deliver = Door<Route>['deliver'];
+type Deliver = EntryPoint<Route>['deliver'];
 
 /** The proxy overwrites `X-User`, but would pass on an `X_User`, which CGI-style servers read as the same. */
 function refuseLookalikes(exchange: Exchange, { filter }: Route): void {
@@ -32,7 +32,7 @@ const allow: Deliver = (exchange, route, caller, credential) => {
   for (const name of ['authorization', 'dpop', 'x-xsrf-token', ...route.filter.managed]) {
     if (!given.has(name)) headers.push(name, '');
   }
-  exchange.reply(200, headers);
+  exchange.reply.send(200, headers);
 };
 
 /** nginx drops a refusal's body, so it asks again and passes that reply on. Were it a yes, a browser would get tokens. */
@@ -45,7 +45,7 @@ const PATHS = new Map([
   ['/bff/refusal', refuseAnyway],
 ]);
 
-function doorFor(runtime: Runtime, deliver: Deliver): Door<Route> {
+function entryPointFor(runtime: Runtime, deliver: Deliver): EntryPoint<Route> {
   return {
     route(exchange) {
       if (runtime.endpoints.find(exchange.path)) {
@@ -64,10 +64,10 @@ function doorFor(runtime: Runtime, deliver: Deliver): Door<Route> {
     refuse(exchange, refusal, route) {
       // nginx takes any other status for its own failure, and passes no redirect on.
       const status = refusal.status === 401 || refusal.status >= 500 ? refusal.status : 403;
-      const detour = detourFor(exchange, refusal, route, runtime);
-      if (!detour) return renderRefusal(exchange, refusal, runtime.publicUrl.home, { status });
-      exchange.refusal = refusal;
-      sendOnward(exchange, detour.url, { status, ...(!detour.isRetry && { script: undefined }) });
+      const redirect = signInRedirectFor(exchange, refusal, route, runtime);
+      if (!redirect) return renderRefusal(exchange, refusal, runtime.publicUrl.home, { status });
+      exchange.record.refusal = refusal;
+      sendOnward(exchange, redirect.url, { status, ...(!redirect.isRetry && { script: undefined }) });
     },
   };
 }
@@ -81,13 +81,13 @@ export async function forwardAuth(exchange: Exchange, runtime: Runtime): Promise
     const refusal = new Refusal('not_found', `This listener serves only ${[...PATHS.keys()].join(' and ')}.`);
     return renderRefusal(exchange, refusal, home, refusal);
   }
-  const door = doorFor(runtime, deliver);
+  const entryPoint = entryPointFor(runtime, deliver);
   const [method, host, target] = ['method', 'host', 'uri'].map((part) => exchange.header(`x-forwarded-${part}`));
   // The proxy may read a malformed host as one whose routes we would miss. A comma means that it has kept the client's value.
   if (!method || !host || !target || !/^[A-Z-]+$/.test(method) || !HOST.test(host)) {
     const message =
       'The proxy must set X-Forwarded-Method, X-Forwarded-Host and X-Forwarded-Uri, each once and well formed.';
-    return door.refuse(exchange, new Refusal('bad_request', message));
+    return entryPoint.refuse(exchange, new Refusal('bad_request', message));
   }
   // `Upgrade` does not get past a proxy. Over HTTP/2 a handshake is a CONNECT that has no key (RFC 8441).
   const isWebSocket =
@@ -100,5 +100,5 @@ export async function forwardAuth(exchange: Exchange, runtime: Runtime): Promise
     target,
     isWebSocket,
   });
-  return runPipeline(exchange, runtime, door);
+  return runPipeline(exchange, runtime, entryPoint);
 }

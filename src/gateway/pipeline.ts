@@ -10,12 +10,12 @@ import { parseTarget } from '../http/parse-target.js';
 import { isRefusal, Refusal, toRefusal } from '../http/refusal.js';
 import type { Provider } from '../oidc/provider.js';
 import type { Session } from '../sessions/session.js';
-import type { Services } from '../sites/site.js';
+import type { Site } from '../sites/site.js';
 import type { Credential } from '../tokens/credentials.js';
 import { SIGN_IN_TOKEN, type TokenRequest } from '../tokens/token-request.js';
 
 /** What a request must get past: a route, or a local API of the host app. */
-export interface Checkpoint {
+export interface Resource {
   readonly name: string;
   readonly guard: Guard;
   readonly token: TokenRequest;
@@ -24,7 +24,7 @@ export interface Checkpoint {
 }
 
 /** The proxy, forward-auth and local APIs differ only in where a request is headed and in how it is answered. */
-export interface Door<Target extends Checkpoint> {
+export interface EntryPoint<Target extends Resource> {
   /** Gives nothing if it has answered by itself. */
   route(exchange: Exchange): Endpoint | Target | undefined;
   deliver(exchange: Exchange, target: Target, caller?: Caller, credential?: Credential): void | Promise<void>;
@@ -32,10 +32,10 @@ export interface Door<Target extends Checkpoint> {
 }
 
 /** The whole order of a request. Rejects only if even the refusal cannot be sent. */
-export async function runPipeline<Target extends Checkpoint>(
+export async function runPipeline<Target extends Resource>(
   exchange: Exchange,
-  services: Services,
-  door: Door<Target>,
+  site: Site,
+  entryPoint: EntryPoint<Target>,
 ): Promise<void> {
   let target: Target | undefined;
   let caller: Caller | undefined;
@@ -46,43 +46,44 @@ export async function runPipeline<Target extends Checkpoint>(
     if (exchange.isWebSocket && exchange.hasBody)
       throw new Refusal('bad_request', 'A WebSocket handshake has no body.');
     // endpoint, or route
-    const found = door.route(exchange);
+    const found = entryPoint.route(exchange);
     if (!found) return;
-    exchange.route = 'guard' in found ? found.name : found.path;
-    if (!('guard' in found)) return await serveEndpoint(found, exchange, services);
+    exchange.record.route = 'guard' in found ? found.name : found.path;
+    if (!('guard' in found)) return await serveEndpoint(found, exchange, site);
     target = found;
     const { guard } = target;
     // identify
     caller = await guard.identify(exchange);
-    exchange.sub = caller?.sub;
+    exchange.record.sub = caller?.sub;
     if (caller?.session) {
       // CSRF
-      checkCsrf(exchange, guard.kind, services);
-      services.sessions.touch(caller.session);
+      checkCsrf(exchange, guard.kind, site);
+      site.sessions.touch(caller.session);
       // renew claims
-      caller = await renewClaims(caller.session, target, services);
+      caller = await renewClaims(caller.session, target, site);
     }
     // authorize
     if (caller) authorize(caller, guard.rules.requirements);
     // get token
-    const credential = await services.credentials.get(
-      target.token,
-      caller ?? { provider: guard.providers[0] as Provider },
-    );
+    const credential = await site.credentials.get(target.token, caller ?? { provider: guard.providers[0] as Provider });
     // forward or serve
-    exchange.dependOn(caller?.session?.id, caller?.expiresAt);
-    await door.deliver(exchange, target, caller, credential);
+    exchange.lifetime.dependOn(caller?.session?.id, caller?.expiresAt);
+    await entryPoint.deliver(exchange, target, caller, credential);
   } catch (error) {
     const refusal = toRefusal(error);
-    door.refuse(exchange, target ? pointToSignIn(refusal, exchange, target.guard, caller, services) : refusal, target);
+    entryPoint.refuse(
+      exchange,
+      target ? pointToSignIn(refusal, exchange, target.guard, caller, site) : refusal,
+      target,
+    );
   }
 }
 
 /** Comes before the rules, so that they see new claims. Undefined if the session is of no use and none is needed. */
 async function renewClaims(
   session: Session,
-  { token, readsClaims, guard }: Checkpoint,
-  { credentials: { ofSessions } }: Services,
+  { token, readsClaims, guard }: Resource,
+  { credentials: { ofSessions } }: Site,
 ): Promise<Caller | undefined> {
   try {
     const withToken = token.needsSignInToken ? await ofSessions.ensure(session, SIGN_IN_TOKEN) : session;

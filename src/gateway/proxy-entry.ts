@@ -6,41 +6,36 @@ import type { CheckedUrl } from '../http/public-url.js';
 import type { Refusal } from '../http/refusal.js';
 import { sendOnward } from '../pages/page.js';
 import { renderRefusal } from '../pages/render-refusal.js';
-import type { Services } from '../sites/site.js';
-import type { Checkpoint, Door } from './pipeline.js';
+import type { Site } from '../sites/site.js';
+import type { EntryPoint, Resource } from './pipeline.js';
 import type { Route } from './route.js';
 import type { Runtime } from './runtime.js';
 
 /** Where a refused page visit goes next, if anywhere: to sign-in, or first round again to show a Strict cookie. */
-export function detourFor(exchange: Exchange, refusal: Refusal, target: Checkpoint | undefined, services: Services) {
+export function signInRedirectFor(exchange: Exchange, refusal: Refusal, target: Resource | undefined, site: Site) {
   const { loginUrl } = refusal.extras;
-  if (exchange.closed || exchange.status) return undefined;
+  if (exchange.lifetime.closed || exchange.reply.status) return undefined;
   if (!loginUrl || target?.guard.kind !== 'pages' || !isTopLevelGet(exchange)) return undefined;
-  const { cookies, publicUrl } = services;
+  const { cookies, publicUrl } = site;
   const isRetry = cookies.mayBeWithheld(exchange);
   return { isRetry, url: isRetry ? urlOf(exchange, publicUrl) : (`${publicUrl.origin}${loginUrl}` as CheckedUrl) };
 }
 
-export function refuseInPerson(
-  exchange: Exchange,
-  refusal: Refusal,
-  target: Checkpoint | undefined,
-  services: Services,
-): void {
-  const detour = detourFor(exchange, refusal, target, services);
-  if (!detour) renderRefusal(exchange, refusal, services.publicUrl.home);
-  else if (detour.isRetry) sendOnward(exchange, detour.url);
-  else exchange.redirect(detour.url);
+export function refuseDirectly(exchange: Exchange, refusal: Refusal, target: Resource | undefined, site: Site): void {
+  const redirect = signInRedirectFor(exchange, refusal, target, site);
+  if (!redirect) renderRefusal(exchange, refusal, site.publicUrl.home);
+  else if (redirect.isRetry) sendOnward(exchange, redirect.url);
+  else exchange.reply.redirect(redirect.url);
 }
 
 /** The public listener: endpoints and routes. */
-export function proxyDoor(runtime: Runtime): Door<Route> {
+export function proxyEntry(runtime: Runtime): EntryPoint<Route> {
   return {
     route(exchange) {
       if (handleCors(exchange, runtime.publicUrl)) return undefined;
       return runtime.endpoints.find(exchange.path) ?? runtime.routeOf(exchange);
     },
     deliver: (exchange, route, caller, credential) => route.deliver(exchange, caller, credential),
-    refuse: (exchange, refusal, route) => refuseInPerson(exchange, refusal, route, runtime),
+    refuse: (exchange, refusal, route) => refuseDirectly(exchange, refusal, route, runtime),
   };
 }

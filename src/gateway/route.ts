@@ -15,15 +15,15 @@ import { prefixOf } from '../proxy/paths.js';
 import { Pool } from '../proxy/pool.js';
 import type { HeaderFilter } from '../proxy/request-headers.js';
 import { keepPrivate } from '../proxy/response-headers.js';
-import type { Services } from '../sites/site.js';
+import type { Site } from '../sites/site.js';
 import type { Credential } from '../tokens/credentials.js';
 import { TokenRequest } from '../tokens/token-request.js';
 import { claimHeadersOf } from './claim-headers.js';
-import type { Checkpoint } from './pipeline.js';
+import type { Resource } from './pipeline.js';
 import { TokenCall } from './token-call.js';
 
 /** A configured route, with everything about it prepared at start-up. */
-export class Route implements Checkpoint {
+export class Route implements Resource {
   readonly name: string;
   readonly guard: Guard;
   readonly token: TokenRequest;
@@ -37,17 +37,17 @@ export class Route implements Checkpoint {
 
   constructor(
     readonly config: RouteConfig,
-    private readonly services: Services,
+    private readonly site: Site,
     readonly filter: HeaderFilter,
     /** The route that this one adds rules to, whose connections and files it shares. */
     base?: Route,
   ) {
-    const { publicUrl, providers, telemetry } = services;
-    const { privateFiles } = services.config;
+    const { publicUrl, providers, telemetry } = site;
+    const { privateFiles } = site.config;
     const { host = '', path } = config.addedRules?.at(-1) ?? config;
     this.publicUrl = publicUrl;
     this.name = host + path;
-    this.guard = new Guard(config.kind === 'app' ? 'pages' : 'api', config.access, services);
+    this.guard = new Guard(config.kind === 'app' ? 'pages' : 'api', config.access, site);
     this.token = new TokenRequest(config.token);
     this.claimHeaders = Object.entries(config.claimHeaders ?? {}).map(([header, claim]) => [
       header.toLowerCase(),
@@ -66,14 +66,14 @@ export class Route implements Checkpoint {
   }
 
   deliver(exchange: Exchange, caller: Caller | undefined, credential: Credential | undefined): Promise<void> {
-    const { config, security, services } = this;
-    if (config.timeouts.idle) exchange.idle = config.timeouts.idle;
+    const { config, security, site } = this;
+    if (config.timeouts.idle) exchange.reply.idle = config.timeouts.idle;
     if (this.folder) {
-      const { cookies, publicUrl } = services;
+      const { cookies, publicUrl } = site;
       return this.folder.serve(exchange, {
         rest: exchange.path.slice(prefixOf(config, publicUrl.basePath).length),
         isProtected: caller !== undefined,
-        ...(services.config.dialect === 'blazor' && {
+        ...(site.config.dialect === 'blazor' && {
           xsrfToken: cookies.xsrfToken(exchange),
           retryUrl: cookies.mayBeWithheld(exchange) ? urlOf(exchange, publicUrl) : undefined,
         }),
@@ -103,7 +103,7 @@ export class Route implements Checkpoint {
         return caller ? keepPrivate(complete, credential !== undefined) : complete;
       },
     };
-    const { tracing } = services.telemetry;
+    const { tracing } = site.telemetry;
     if (!tracing) return forward(exchange, this.destination, call);
     return tracing.span(`upstream ${this.name}`, () => {
       ours.push(...Object.entries(tracing.headers()).flat());

@@ -13,7 +13,7 @@ import { Keyring } from '../sessions/keyring.js';
 import { SessionCookies } from '../sessions/session-cookies.js';
 import { Sessions } from '../sessions/sessions.js';
 import { SignIns } from '../sessions/sign-ins.js';
-import type { Hooks, Services } from '../sites/site.js';
+import type { Hooks, Site } from '../sites/site.js';
 import type { Store } from '../stores/store.js';
 import type { Log } from '../telemetry/log.js';
 import type { Telemetry } from '../telemetry/telemetry.js';
@@ -39,17 +39,17 @@ export function warnOfFindings(findings: readonly string[], log: Log): void {
 }
 
 /** All the parts of one config. A reload builds a new one, and requests in flight finish on the old. */
-export class Runtime implements Services {
+export class Runtime implements Site {
   readonly publicUrl: PublicUrl;
   readonly providers: ReadonlyMap<string, Provider>;
   readonly store: Store;
   readonly sessions: Sessions;
   readonly cookies: SessionCookies;
   readonly signIns: SignIns;
-  readonly logoutStates: Services['logoutStates'];
+  readonly logoutStates: Site['logoutStates'];
   readonly credentials: Credentials;
   readonly rateLimit: RateLimit;
-  readonly passwordLimits: Services['passwordLimits'];
+  readonly passwordLimits: Site['passwordLimits'];
   readonly telemetry: Telemetry;
   readonly hooks: Hooks;
   readonly isDraining: () => boolean;

@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache';
-import { demandIn, stepUpRequired } from '../access/step-up.js';
+import { stepUpIn, stepUpRequired } from '../access/step-up.js';
 import { type HeaderList, headerIn, headersIn } from '../http/header-list.js';
 import { parseChallenges } from '../oauth/challenges.js';
 import { makeDpopProof } from '../oidc/dpop.js';
@@ -43,8 +43,8 @@ export class TokenCall {
     if (status !== 401 && status !== 403 && headerIn(headers, 'grpc-status') !== '16') return undefined;
 
     const challenges = parseChallenges(headersIn(headers, 'www-authenticate'));
-    const demand = credential.isOfSession && demandIn(challenges);
-    if (demand) throw stepUpRequired('a stronger or more recent sign-in', demand);
+    const stepUp = credential.isOfSession && stepUpIn(challenges);
+    if (stepUp) throw stepUpRequired('a stronger or more recent sign-in', stepUp);
     const says = (error: string): boolean => challenges.some(({ parameters }) => parameters.get('error') === error);
     if (nonce && says('use_dpop_nonce')) {
       if (this.nonce || !rewind()) return undefined;

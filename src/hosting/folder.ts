@@ -89,7 +89,7 @@ export class Folder {
       if (file && !exchange.path.endsWith('/')) {
         // Relative links in the page need the slash. "./" keeps the last segment from reading as a host or scheme.
         const location = `./${exchange.path.slice(exchange.path.lastIndexOf('/') + 1)}/${exchange.query}`;
-        return exchange.reply(302, ['location', location]);
+        return exchange.reply.send(302, ['location', location]);
       }
     }
     // The app's own router takes it from here. A missing script must not get a page in its place.

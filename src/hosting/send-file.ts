@@ -21,8 +21,8 @@ function rangeOf(exchange: Exchange, size: number, validators: readonly string[]
 
 /** `Exchange.reply` would bring back the default headers that the route has dropped. */
 export function sendWhole(exchange: Exchange, status: number, headers: HeaderList, body?: Buffer): void {
-  exchange.writeHead(status, headers);
-  exchange.end(body);
+  exchange.reply.writeHead(status, headers);
+  exchange.reply.end(body);
 }
 
 /** Sends a file with its validators, or the part of it that was asked for. */
@@ -34,7 +34,7 @@ export async function sendFile(exchange: Exchange, found: FoundFile, headers: He
   if (fresh(exchange.headers, { etag, 'last-modified': modified })) return sendWhole(exchange, 304, headers);
 
   const range = rangeOf(exchange, stats.size, [etag, modified]);
-  if (range === 'unsatisfiable') return exchange.reply(416, ['content-range', `bytes */${stats.size}`]);
+  if (range === 'unsatisfiable') return exchange.reply.send(416, ['content-range', `bytes */${stats.size}`]);
   const { start, end } = range ?? { start: 0, end: stats.size - 1 };
   if (range) headers.push('content-range', `bytes ${start}-${end}/${stats.size}`);
   headers.push('content-length', String(end - start + 1));
@@ -46,15 +46,15 @@ export async function sendFile(exchange: Exchange, found: FoundFile, headers: He
       const chunk = Buffer.allocUnsafe(Math.min(CHUNK_BYTES, end + 1 - position));
       const { bytesRead } = await file.read(chunk, { position });
       if (bytesRead === 0) throw new Error(`${path} shrank while it was sent`);
-      if (exchange.interruption) throw exchange.interruption;
-      if (position === start) exchange.writeHead(status, headers);
+      if (exchange.lifetime.interruption) throw exchange.lifetime.interruption;
+      if (position === start) exchange.reply.writeHead(status, headers);
       position += bytesRead;
-      if (exchange.body.write(chunk.subarray(0, bytesRead))) continue;
+      if (exchange.reply.body.write(chunk.subarray(0, bytesRead))) continue;
       await new Promise<void>((resolve, reject) => {
-        exchange.onInterrupt = reject;
-        exchange.awaitClient(resolve);
+        exchange.lifetime.onInterrupt = reject;
+        exchange.reply.awaitClient(resolve);
       });
     }
   });
-  exchange.end();
+  exchange.reply.end();
 }

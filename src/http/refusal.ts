@@ -24,20 +24,12 @@ export type RefusalCode = keyof typeof STATUS;
 /** The `Retry-After` of every 503. */
 export const RETRY_AFTER_SECONDS = '2';
 
-/** A stronger sign-in, in the terms of an authorization request. */
-export interface Demand {
-  readonly acrValues?: readonly string[];
-  readonly maxAge?: number;
-  readonly claims?: Readonly<Record<string, unknown>>;
-}
-
-interface Extras {
+export interface RefusalExtras {
   /** For the operator: logged under the request id, never sent. */
   readonly reason?: string;
   /** Names and values in turn. */
   readonly headers?: readonly string[];
   readonly loginUrl?: string;
-  readonly demand?: Demand;
 }
 
 /** The one error type that may end a request. Its message is for the client. */
@@ -48,7 +40,7 @@ export class Refusal extends Error {
   constructor(
     readonly code: RefusalCode,
     message: string,
-    readonly extras: Extras = {},
+    readonly extras: RefusalExtras = {},
   ) {
     super(message);
     this.status = STATUS[code];

@@ -109,7 +109,7 @@ export class RequestBody {
 
   private listen(): void {
     this.listening = true;
-    const { request, response, awaitsContinue, closed } = this.exchange;
+    const { request, reply, awaitsContinue, lifetime } = this.exchange;
     const source: Readable = request;
     const { maxBytes = Infinity } = this.limits;
     const left = (): void => this.fail(new Refusal('bad_request', 'The request body was cut short.'));
@@ -127,10 +127,10 @@ export class RequestBody {
       this.ended = true;
       this.wake?.();
     });
-    this.exchange.body.on('close', () => this.ended || left());
-    if (closed) queueMicrotask(left);
+    this.exchange.reply.body.on('close', () => this.ended || left());
+    if (lifetime.closed) queueMicrotask(left);
     // Only now, so that a refused client never sends its body.
-    else if (awaitsContinue) response.writeContinue();
+    else if (awaitsContinue) reply.response.writeContinue();
   }
 
   private fail(refusal: Refusal): void {
@@ -144,7 +144,7 @@ export function discardRest(exchange: Exchange): void {
   const source: Readable = exchange.request;
   if (exchange.isWebSocket || !exchange.hasBody || source.readableEnded) return;
   const timer = setTimeout(
-    () => (exchange.isHttp2 ? exchange.response.destroy() : source.destroy()),
+    () => (exchange.isHttp2 ? exchange.reply.response.destroy() : source.destroy()),
     DISCARD_FOR,
   ).unref();
   source

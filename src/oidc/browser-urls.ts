@@ -2,9 +2,10 @@ import * as client from 'openid-client';
 import { waitAtMost } from '../http/deadline.js';
 import { parseJsonObject } from '../http/json.js';
 import type { CheckedUrl } from '../http/public-url.js';
-import { type Demand, Refusal, reasonOf } from '../http/refusal.js';
+import { Refusal, reasonOf } from '../http/refusal.js';
 import { digest } from '../http/secrets.js';
 import { withoutEndSlash } from '../http/url-parts.js';
+import type { StepUpRequest } from '../oauth/step-up-request.js';
 import { callProvider } from './call-provider.js';
 import { claimsParameter } from './claims-request.js';
 import { signingKeyOf } from './client-auth.js';
@@ -17,7 +18,7 @@ interface AuthorizationRequest {
   readonly state: string;
   readonly nonce: string;
   readonly verifier: string;
-  readonly demand: Demand;
+  readonly stepUp: StepUpRequest;
   /** `prompt`, `login_hint` and `ui_locales`. */
   readonly hints: Readonly<Record<string, string | undefined>>;
   readonly dpopKey?: DpopKey;
@@ -54,9 +55,9 @@ export async function authorizationUrl(provider: Provider, request: Authorizatio
   const ours = {
     ...request.hints,
     prompt: promptOf(parameters.get('prompt'), request.hints.prompt),
-    acr_values: request.demand.acrValues?.join(' '),
-    max_age: request.demand.maxAge?.toString(),
-    claims: claimsParameter(config, parseJsonObject(parameters.get('claims') ?? ''), request.demand.claims),
+    acr_values: request.stepUp.acrValues?.join(' '),
+    max_age: request.stepUp.maxAge?.toString(),
+    claims: claimsParameter(config, parseJsonObject(parameters.get('claims') ?? ''), request.stepUp.claims),
     redirect_uri: request.redirectUri,
     scope: provider.scopes(metadata).join(' '),
     state: request.state,

@@ -1,6 +1,6 @@
 import type { ProviderConfig } from '../config/resolve/resolve-provider.js';
 import { isJsonObject, type JsonObject } from '../http/json.js';
-import type { Demand } from '../http/refusal.js';
+import type { StepUpRequest } from '../oauth/step-up-request.js';
 
 /** Merges `claims` parameters (OIDC Core §5.5); a later request for the same claim wins. */
 export function mergeClaimsRequests(...requests: (Readonly<JsonObject> | undefined)[]): JsonObject | undefined {
@@ -24,5 +24,5 @@ export function claimsParameter(
 }
 
 /** Entra ID takes `claims` at the token endpoint too, where they apply to the one access token that is asked for. */
-export const claimsForToken = (config: ProviderConfig, demand?: Demand): string | undefined =>
-  claimsParameter(config, { access_token: demand?.claims?.access_token });
+export const claimsForToken = (config: ProviderConfig, stepUp?: StepUpRequest): string | undefined =>
+  claimsParameter(config, { access_token: stepUp?.claims?.access_token });

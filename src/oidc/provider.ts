@@ -7,7 +7,7 @@ import { FAILED_DISCOVERY_STANDS_FOR, REDISCOVER_AFTER } from '../oauth/provider
 import type { Telemetry } from '../telemetry/telemetry.js';
 import type { Claims } from '../verify/claims.js';
 import { KeySet } from '../verify/key-set.js';
-import { type CredentialFiles, readCredentialFiles } from './client-auth.js';
+import { type CredentialFiles, readCredentialFiles } from './credential-files.js';
 import { discover, type Metadata, TENANT } from './discover.js';
 import { providerUnavailable } from './provider-errors.js';
 import { Transport } from './transport.js';

@@ -5,7 +5,7 @@ import { type JsonObject, parseJsonObject } from '../http/json.js';
 import { reasonOf } from '../http/refusal.js';
 import { withoutEndSlash } from '../http/url-parts.js';
 import { LARGEST_REPLY } from '../oauth/provider-calls.js';
-import type { CredentialFiles } from './client-auth.js';
+import type { CredentialFiles } from './credential-files.js';
 import { providerUnavailable } from './provider-errors.js';
 
 export interface Reply {

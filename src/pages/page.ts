@@ -56,7 +56,7 @@ ${body}
 ${script && html`<script nonce="${nonce}">${script}</script>`}
 </html>
 `;
-  exchange.reply(
+  exchange.reply.send(
     status,
     [
       ...['content-type', 'text/html; charset=utf-8', 'cache-control', 'no-store', 'content-security-policy', policy],

@@ -21,11 +21,11 @@ export function renderRefusal(
   home: string,
   forProxy?: { readonly status: number },
 ): void {
-  if (exchange.closed) return;
-  exchange.refusal = refusal;
-  if (exchange.status) {
-    if (exchange.endWithTrailers) exchange.endWithTrailers(grpcTrailersOf(refusal));
-    else exchange.cut();
+  if (exchange.lifetime.closed) return;
+  exchange.record.refusal = refusal;
+  if (exchange.reply.status) {
+    if (exchange.reply.endWithTrailers) exchange.reply.endWithTrailers(grpcTrailersOf(refusal));
+    else exchange.reply.cut();
     return;
   }
 
@@ -37,7 +37,14 @@ export function renderRefusal(
   const flavour = !forProxy && exchange.method === 'POST' && grpcFlavour(exchange);
   if (flavour) {
     const type = flavour === 'grpc' ? 'application/grpc' : `application/${flavour}+proto`;
-    exchange.reply(200, ['content-type', type, 'cache-control', 'no-store', ...headers, ...grpcTrailersOf(refusal)]);
+    exchange.reply.send(200, [
+      'content-type',
+      type,
+      'cache-control',
+      'no-store',
+      ...headers,
+      ...grpcTrailersOf(refusal),
+    ]);
   } else if (isNavigation(exchange)) {
     const body = html`<p>${message}</p>
 ${loginUrl && html`<a class="button" href="${loginUrl}">Sign in</a>`}
@@ -57,6 +64,6 @@ ${loginUrl && html`<a class="button" href="${loginUrl}">Sign in</a>`}
       loginUrl,
     };
     headers.push('content-type', 'application/problem+json', 'cache-control', 'no-store');
-    exchange.reply(status, headers, JSON.stringify(problem));
+    exchange.reply.send(status, headers, JSON.stringify(problem));
   }
 }

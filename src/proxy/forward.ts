@@ -1,10 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { RouteConfig } from '../config/resolve/resolve-route.js';
-import { BODY_IDLE, type Exchange } from '../http/exchange.js';
+import type { Exchange } from '../http/exchange.js';
 import { isSafeMethod } from '../http/fetch-metadata.js';
 import type { HeaderList } from '../http/header-list.js';
 import type { PublicUrl } from '../http/public-url.js';
 import { Refusal } from '../http/refusal.js';
+import { BODY_IDLE } from '../http/reply.js';
 import { RequestBody } from '../http/request-body.js';
 import { UpstreamFailure } from './attempt.js';
 import type { Pool } from './pool.js';
@@ -72,7 +73,7 @@ class Forwarding {
     if (!upstream)
       throw giveUp(new UpstreamFailure('every upstream fails its health check or has an open circuit', false));
     for (;;) {
-      if (exchange.interruption) throw exchange.interruption;
+      if (exchange.lifetime.interruption) throw exchange.lifetime.interruption;
       const current: Upstream = upstream;
       current.active++;
       try {
@@ -87,7 +88,8 @@ class Forwarding {
         // A kept-alive socket that the peer has closed looks just like a crash, so only a safe request goes again.
         const isSafe = !failure.mayHaveArrived || (isSafeMethod(exchange.method) && !failure.timedOut && !resent);
         resent ||= failure.mayHaveArrived;
-        const next = isSafe && !exchange.status && tried.length <= route.retries && this.rewind() && pool.pick(tried);
+        const next =
+          isSafe && !exchange.reply.status && tried.length <= route.retries && this.rewind() && pool.pick(tried);
         const isRepeat = next && tried.includes(next);
         if (!next || (isRepeat && (failure.timedOut || !pool.spendRetry()))) throw giveUp(failure, current.origin);
         if (isRepeat) await sleep(backoffAfter(tried.length));
@@ -121,7 +123,7 @@ class Forwarding {
     if (paths.stripped) headers.push('x-forwarded-prefix', paths.stripped);
     headers.push('x-request-id', exchange.id);
     call.addHeaders(headers, route.preserveHost ? `${publicScheme}://${host}` : upstream.origin, path);
-    exchange.upstream = upstream.origin;
+    exchange.record.upstream = upstream.origin;
 
     const onHead = (status: number, received: HeaderList): HeaderList | undefined => {
       if (status > 599) throw new UpstreamFailure(`answered with the status ${status}`, true);

@@ -67,8 +67,8 @@ export class GrpcCall {
     };
     // Only a signal makes Node reset with CANCEL and no half-close, which would pass for the end of the messages.
     this.stream = session.request(head, { signal: this.cancellation.signal });
-    exchange.streaming = true;
-    exchange.onInterrupt = (refusal) => this.finish(refusal);
+    exchange.lifetime.streaming = true;
+    exchange.lifetime.onInterrupt = (refusal) => this.finish(refusal);
 
     if (left !== undefined) this.timers.push(setTimeout(() => this.finish(deadlinePassed()), left));
     if (timeouts.idle) this.stream.setTimeout(timeouts.idle, () => this.fail(`silent for ${timeouts.idle} ms`, true));
@@ -106,11 +106,11 @@ export class GrpcCall {
     try {
       const given = this.attempt.onHead(status, bareStatus ?? headers);
       if (given && !bareStatus) {
-        exchange.writeHead(200, withType(given, this.flavour));
+        exchange.reply.writeHead(200, withType(given, this.flavour));
         this.relay();
         return;
       }
-      if (given) exchange.reply(200, withType(given, this.flavour));
+      if (given) exchange.reply.send(200, withType(given, this.flavour));
       this.finish();
     } catch (error) {
       this.finish(error);
@@ -122,9 +122,9 @@ export class GrpcCall {
     const { exchange } = this.attempt;
     const reply = new GrpcReply(exchange, this.flavour);
     let trailers: HeaderList | undefined;
-    if (!exchange.isHttp2) (exchange.response as { flushHeaders(): void }).flushHeaders();
-    exchange.endWithTrailers = (ours) => reply.end(ours);
-    exchange.body.on('drain', () => stream.resume());
+    if (!exchange.isHttp2) (exchange.reply.response as { flushHeaders(): void }).flushHeaders();
+    exchange.reply.endWithTrailers = (ours) => reply.end(ours);
+    exchange.reply.body.on('drain', () => stream.resume());
     stream.on('data', (chunk: Buffer) => this.over || reply.write(chunk) || trailers || stream.pause());
     stream.on('trailers', (_received, _flags, raw: string[] = []) => {
       trailers = toClient(exchange, 200, toList(raw), (location) => location);
@@ -153,7 +153,7 @@ export class GrpcCall {
   private finish(error?: unknown): void {
     if (this.over) return;
     this.over = true;
-    this.attempt.exchange.onInterrupt = undefined;
+    this.attempt.exchange.lifetime.onInterrupt = undefined;
     for (const timer of this.timers) clearTimeout(timer);
     const { stream } = this;
     // Node reports the close only after the end, and a stream that both sides have ended needs no reset.

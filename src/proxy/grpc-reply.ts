@@ -19,19 +19,19 @@ export class GrpcReply {
   /** False when the client is behind. */
   write(chunk: Buffer): boolean {
     const lastEnd = this.boundaries.advance(chunk);
-    return this.exchange.body.write(this.text ? this.text.encode(chunk, lastEnd) : chunk);
+    return this.exchange.reply.body.write(this.text ? this.text.encode(chunk, lastEnd) : chunk);
   }
 
   end(trailers: HeaderList): void {
     const { exchange, flavour } = this;
     // A status in the middle of a message would be read as part of it.
-    if (!this.boundaries.between) exchange.cut();
+    if (!this.boundaries.between) exchange.reply.cut();
     else if (flavour === 'grpc') {
-      (exchange.response as Http2ServerResponse).addTrailers(foldHeaders(trailers));
-      exchange.body.end();
+      (exchange.reply.response as Http2ServerResponse).addTrailers(foldHeaders(trailers));
+      exchange.reply.body.end();
     } else {
       const frame = trailerFrame(trailers);
-      exchange.body.end(this.text ? frame.toString('base64') : frame);
+      exchange.reply.body.end(this.text ? frame.toString('base64') : frame);
     }
   }
 }

@@ -48,7 +48,7 @@ export class GrpcTransport implements Transport {
     }
     const channel = await this.reserve();
     try {
-      if (exchange.interruption) throw exchange.interruption;
+      if (exchange.lifetime.interruption) throw exchange.lifetime.interruption;
       await new Promise<void>((resolve, reject) => {
         new GrpcCall(channel.session, attempt, flavour, this.timeouts, (error, wasReset) => {
           if (wasReset && ++channel.resets >= RESETS_PER_CONNECTION) this.channels.delete(channel);

@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
 import { Client, type Dispatcher } from 'undici';
-import { BODY_IDLE } from '../http/exchange.js';
+import { BODY_IDLE } from '../http/reply.js';
 import { type Attempt, type Timeouts, type Transport, UpstreamFailure } from './attempt.js';
 import type { Connector } from './connector.js';
 import { Relay } from './relay.js';
@@ -58,7 +58,7 @@ export class HttpTransport implements Transport {
         if (reusable && !this.closed && this.idle.length < MOST_IDLE_CONNECTIONS) this.idle.push(connection);
         else connection.close();
         // If the newest connection was dead, so are the older ones, and the one retry must not be spent on them.
-        if (error instanceof UpstreamFailure && !error.timedOut && !exchange.status) this.closeIdle();
+        if (error instanceof UpstreamFailure && !error.timedOut && !exchange.reply.status) this.closeIdle();
         if (error) reject(error);
         else resolve();
       });

@@ -59,7 +59,7 @@ export class Relay implements Dispatcher.DispatchHandler {
     private readonly timeouts: Timeouts,
     private readonly done: (reusable: boolean, error?: unknown) => void,
   ) {
-    attempt.exchange.onInterrupt = (refusal) => this.stop(refusal);
+    attempt.exchange.lifetime.onInterrupt = (refusal) => this.stop(refusal);
   }
 
   onRequestStart(controller: Controller): void {
@@ -84,10 +84,10 @@ export class Relay implements Dispatcher.DispatchHandler {
     }
     this.release();
     const { exchange } = this.attempt;
-    if (this.stopped || exchange.body.write(chunk)) return;
+    if (this.stopped || exchange.reply.body.write(chunk)) return;
     // undici's idle timeout rests while we hold the reply back.
     controller.pause();
-    exchange.awaitClient(() => controller.resume());
+    exchange.reply.awaitClient(() => controller.resume());
   }
 
   onResponseEnd(): void {
@@ -98,7 +98,7 @@ export class Relay implements Dispatcher.DispatchHandler {
     }
     this.release();
     // undici takes a reset for the end of a reply that has no length. RFC 9112 §8: that one is incomplete.
-    if (wasReset && this.attempt.exchange.isOpenEnded) this.fail('reset the connection within the reply');
+    if (wasReset && this.attempt.exchange.reply.isOpenEnded) this.fail('reset the connection within the reply');
     else if (!this.stopped) this.end(true);
   }
 
@@ -117,7 +117,7 @@ export class Relay implements Dispatcher.DispatchHandler {
     if (this.stopped) return;
     const { exchange, body } = this.attempt;
     // A 304 may state the length of what is cached, and undici then misses that body.
-    if (isBodiless(exchange.status)) this.end(false);
+    if (isBodiless(exchange.reply.status)) this.end(false);
     else if (body?.failure) this.stop(body.failure);
     else if (error instanceof errors.InvalidArgumentError) {
       this.stop(
@@ -143,13 +143,13 @@ export class Relay implements Dispatcher.DispatchHandler {
     const headers = held && !this.stopped && this.headFor(held.status, listOf(held.headers));
     if (!headers) return;
     const { exchange } = this.attempt;
-    exchange.isOpenEnded = headerIn(headers, 'content-length') === undefined;
-    exchange.streaming = EVENT_STREAM.test(headerIn(headers, 'content-type') ?? '');
+    exchange.reply.isOpenEnded = headerIn(headers, 'content-length') === undefined;
+    exchange.lifetime.streaming = EVENT_STREAM.test(headerIn(headers, 'content-type') ?? '');
     try {
-      exchange.writeHead(held.status, headers);
+      exchange.reply.writeHead(held.status, headers);
       if (held.isComplete) this.end(true, held.body);
       // Even no bytes make Node send the head, for which a stream's client is waiting. flushHeaders() would use UTF-8.
-      else if (held.body.length > 0 || !exchange.isHttp2) exchange.body.write(held.body);
+      else if (held.body.length > 0 || !exchange.isHttp2) exchange.reply.body.write(held.body);
     } catch (error) {
       this.fail(reasonOf(error));
     }
@@ -168,8 +168,8 @@ export class Relay implements Dispatcher.DispatchHandler {
 
   private end(reusable: boolean, last = NO_BYTES): void {
     const { exchange } = this.attempt;
-    exchange.onInterrupt = undefined;
-    exchange.end(last.length > 0 ? last : undefined);
+    exchange.lifetime.onInterrupt = undefined;
+    exchange.reply.end(last.length > 0 ? last : undefined);
     this.done(reusable);
   }
 

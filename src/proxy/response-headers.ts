@@ -33,7 +33,7 @@ export function toClient(
   for (let index = 0; index < received.length; index += 2) {
     const name = received[index] as string;
     const value = received[index + 1] as string;
-    if (DROPPED.has(name) || forOneHop?.has(name) || (exchange.corsOrigin && OUR_CORS.test(name))) continue;
+    if (DROPPED.has(name) || forOneHop?.has(name) || (exchange.reply.corsOrigin && OUR_CORS.test(name))) continue;
     if (name === 'set-cookie' && isReservedCookie(value)) continue;
     if (name === 'content-length') length = value;
     else headers.push(name, name === 'location' || name === 'content-location' ? mapLocation(value) : value);

@@ -10,15 +10,15 @@ const finish = (socket: Socket): void => socket.setTimeout(LINGER, () => socket.
 /** Joins the two sockets of a WebSocket. Frames pass unread. */
 export function tunnel(exchange: Exchange, headers: HeaderList, upstream: Socket, idle?: number): void {
   headers.push('connection', 'Upgrade', 'upgrade', 'websocket');
-  const client = exchange.switchProtocols(headers);
+  const client = exchange.reply.switchProtocols(headers);
   const cut = (): void => {
     client.destroy();
     upstream.destroy();
   };
-  exchange.streaming = true;
-  exchange.onInterrupt = (refusal) => {
-    if (exchange.closed) return finish(upstream);
-    exchange.refusal = refusal;
+  exchange.lifetime.streaming = true;
+  exchange.lifetime.onInterrupt = (refusal) => {
+    if (exchange.lifetime.closed) return finish(upstream);
+    exchange.record.refusal = refusal;
     cut();
   };
   if (exchange.upgradeHead?.length) upstream.write(exchange.upgradeHead);

@@ -7,22 +7,22 @@ import { sameSecret } from '../http/secrets.js';
 import { renderRefusal } from '../pages/render-refusal.js';
 import { endMatching, searchSessions } from '../sessions/search-sessions.js';
 import { summarize } from '../sessions/session.js';
-import type { Services } from '../sites/site.js';
+import type { Site } from '../sites/site.js';
 import { readAuthorization, refuseBearer } from '../verify/bearer-verifier.js';
 import { InvalidToken } from '../verify/invalid-token.js';
 
 const LARGEST_PAGE = 1000;
 const PARAMETERS = ['id', 'sub', 'sid', 'provider', 'cursor', 'limit'];
 
-function checkToken(exchange: Exchange, { config }: Services): void {
+function checkToken(exchange: Exchange, { config }: Site): void {
   if (!config.admin?.token) throw new Refusal('forbidden', 'Session administration is off; set admin.token.');
   const shown = readAuthorization(exchange.headers.authorization);
   if (!sameSecret(shown?.token, config.admin.token))
     throw refuseBearer(shown && new InvalidToken('is not admin.token'));
 }
 
-async function administerSessions(exchange: Exchange, services: Services): Promise<void> {
-  checkToken(exchange, services);
+async function administerSessions(exchange: Exchange, site: Site): Promise<void> {
+  checkToken(exchange, site);
   const parameters = await readParameters(exchange);
   // A misspelt filter must not widen what is ended.
   if ([...new URLSearchParams(exchange.query).keys()].some((name) => !PARAMETERS.includes(name)))
@@ -31,8 +31,8 @@ async function administerSessions(exchange: Exchange, services: Services): Promi
   const filter = { id, sub, sid, provider };
   if (exchange.method === 'DELETE') {
     if (!id && !sub && !sid) throw new Refusal('bad_request', 'Name the sessions to end by sub, sid or id.');
-    return exchange.json({
-      ended: await endMatching(services.sessions, filter, 'admin'),
+    return exchange.reply.json({
+      ended: await endMatching(site.sessions, filter, 'admin'),
     });
   }
   if (exchange.method !== 'GET') throw methodNotAllowed(['GET', 'DELETE']);
@@ -40,18 +40,14 @@ async function administerSessions(exchange: Exchange, services: Services): Promi
     throw new Refusal('bad_request', `limit must be from 1 to ${LARGEST_PAGE}.`);
   if (cursor && !/^[\w:.-]{1,200}$/.test(cursor))
     throw new Refusal('bad_request', 'cursor must be the one that the last page gave.');
-  const page = await searchSessions(services.sessions, filter, { cursor, limit: Number(limit) });
-  exchange.json({ sessions: page.sessions.map(summarize), cursor: page.cursor });
+  const page = await searchSessions(site.sessions, filter, { cursor, limit: Number(limit) });
+  exchange.reply.json({ sessions: page.sessions.map(summarize), cursor: page.cursor });
 }
 
 /** The admin listener. `readMetrics` gives Prometheus text, which with workers comes from all of them. */
-export async function administer(
-  exchange: Exchange,
-  services: Services,
-  readMetrics: () => Promise<string>,
-): Promise<void> {
+export async function administer(exchange: Exchange, site: Site, readMetrics: () => Promise<string>): Promise<void> {
   const metrics = async (): Promise<void> =>
-    exchange.reply(200, ['content-type', 'text/plain; version=0.0.4; charset=utf-8'], await readMetrics());
+    exchange.reply.send(200, ['content-type', 'text/plain; version=0.0.4; charset=utf-8'], await readMetrics());
   const handlers = new Map([
     ['/metrics', metrics],
     ['/sessions', administerSessions],
@@ -62,9 +58,9 @@ export async function administer(
     Object.assign(exchange, parseTarget(exchange.target));
     const handle = handlers.get(exchange.path);
     if (!handle) throw new Refusal('not_found', `This listener serves ${[...handlers.keys()].join(', ')}.`);
-    exchange.route = `admin ${exchange.path}`;
-    await handle(exchange, services);
+    exchange.record.route = `admin ${exchange.path}`;
+    await handle(exchange, site);
   } catch (error) {
-    renderRefusal(exchange, toRefusal(error), services.publicUrl.home);
+    renderRefusal(exchange, toRefusal(error), site.publicUrl.home);
   }
 }

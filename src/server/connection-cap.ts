@@ -37,18 +37,18 @@ const capFor = (descriptors: number): number =>
 const nameOf = ({ remoteAddress, remotePort, localPort }: Socket): string =>
   `${remoteAddress} ${remotePort} ${localPort}`;
 
-const awaitsBody = (call: Exchange): boolean => call.hasBody && !call.request.complete && !call.streaming;
+const awaitsBody = (call: Exchange): boolean => call.hasBody && !call.request.complete && !call.lifetime.streaming;
 
 function placeOfCall(call: Exchange): Place {
   const { client } = call.peer;
   return {
-    owner: call.sub === undefined ? `calls ${networkOf(client)}` : `user ${call.sub}`,
+    owner: call.record.sub === undefined ? `calls ${networkOf(client)}` : `user ${call.record.sub}`,
     client,
     weight: 1,
     free() {
-      call.refusal = CROWDED_OUT;
-      call.cut();
-      call.interrupt(CROWDED_OUT);
+      call.record.refusal = CROWDED_OUT;
+      call.reply.cut();
+      call.lifetime.interrupt(CROWDED_OUT);
     },
   };
 }

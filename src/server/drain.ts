@@ -22,14 +22,15 @@ export async function drain(
   async function waitFor(isDone: () => boolean): Promise<void> {
     for (let elapsed = 0; !isDone() && elapsed < times.deadline + FAREWELL; elapsed = performance.now() - startedAt) {
       for (const call of calls.list()) {
-        if (elapsed < (call.streaming ? Math.min(times.streamDeadline, times.deadline) : times.deadline)) continue;
-        call.interrupt(shuttingDown());
+        if (elapsed < (call.lifetime.streaming ? Math.min(times.streamDeadline, times.deadline) : times.deadline))
+          continue;
+        call.lifetime.interrupt(shuttingDown());
       }
       await sleep(POLL);
     }
   }
   const earlier = calls.list();
-  await waitFor(() => earlier.every(({ closed }) => closed));
+  await waitFor(() => earlier.every(({ lifetime }) => lifetime.closed));
   for (const listener of listeners) listener.stopAccepting();
   await waitFor(() => calls.size === 0);
   await Promise.all(listeners.map((listener) => listener.close(FAREWELL)));

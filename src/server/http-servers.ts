@@ -1,7 +1,8 @@
 import { createServer, IncomingMessage, type Server } from 'node:http';
 import { constants, createServer as createHttp2, type Http2Server, type ServerHttp2Session } from 'node:http2';
 import type { Socket } from 'node:net';
-import type { NodeRequest, NodeResponse } from '../http/exchange.js';
+import type { NodeRequest } from '../http/exchange.js';
+import type { NodeResponse } from '../http/reply.js';
 
 export interface Handlers {
   request(request: NodeRequest, response: NodeResponse, awaitsContinue: boolean): void;

@@ -57,17 +57,17 @@ export class SessionCookies {
   /** `replaced` names the cookies that the browser had, which the callback cannot see. */
   issue(exchange: Exchange, session: Session, secret: string, replaced: readonly string[]): void {
     const name = this.nameFor(session);
-    exchange.setCookie(this.writer.session(name, secret));
-    exchange.setCookie(this.writer.xsrf(xsrfOf(secret)));
-    for (const old of new Set(replaced)) if (old !== name) exchange.setCookie(this.writer.session(old, ''));
+    exchange.reply.setCookie(this.writer.session(name, secret));
+    exchange.reply.setCookie(this.writer.xsrf(xsrfOf(secret)));
+    for (const old of new Set(replaced)) if (old !== name) exchange.reply.setCookie(this.writer.session(old, ''));
   }
 
   /** Clears every session cookie but those of `remaining`. */
   keepOnly(exchange: Exchange, remaining: readonly Session[]): void {
     const names = new Set([this.writer.stem, ...this.presented(exchange).map(({ name }) => name)]);
     for (const { name } of this.cookiesOf(exchange, remaining)) names.delete(name);
-    for (const name of names) exchange.setCookie(this.writer.session(name, ''));
-    exchange.setCookie(this.writer.xsrf(this.xsrfToken(exchange, remaining)));
+    for (const name of names) exchange.reply.setCookie(this.writer.session(name, ''));
+    exchange.reply.setCookie(this.writer.xsrf(this.xsrfToken(exchange, remaining)));
   }
 
   cookiesOf(exchange: Exchange, sessions: readonly Session[]): Cookie[] {
@@ -88,6 +88,6 @@ export class SessionCookies {
   /** Scripts can lose or overwrite this cookie. */
   restoreXsrf(exchange: Exchange, sessions: readonly Session[]): void {
     if (!this.isXsrfToken(exchange, exchange.cookie(XSRF_COOKIE)))
-      exchange.setCookie(this.writer.xsrf(this.xsrfToken(exchange, sessions)));
+      exchange.reply.setCookie(this.writer.xsrf(this.xsrfToken(exchange, sessions)));
   }
 }

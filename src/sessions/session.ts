@@ -1,4 +1,4 @@
-import type { Demand } from '../http/refusal.js';
+import type { StepUpRequest } from '../oauth/step-up-request.js';
 import type { DpopKey } from '../oidc/dpop.js';
 import type { Provider } from '../oidc/provider.js';
 import type { Claims } from '../verify/claims.js';
@@ -28,8 +28,8 @@ export interface SessionData {
   readonly endsAt: number;
   /** When the user last proved who they are, on our clock. */
   readonly authenticatedAt?: number;
-  /** What the sign-in asked for, to notice an API that asks again. */
-  readonly demand?: Demand;
+  /** The step-up that the sign-in asked for, to notice an API that asks again. */
+  readonly demand?: StepUpRequest;
   /** How many sign-ins in quick succession have each replaced a live session, this one being the last. */
   readonly repeats?: number;
   /** Marks of the sign-ins that the browser had in progress, if several. Sessions that share one are that browser's. */

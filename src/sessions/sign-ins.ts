@@ -1,8 +1,8 @@
 import type { Cookie, CookieWriter } from '../http/cookies.js';
 import type { Exchange } from '../http/exchange.js';
 import type { CheckedUrl } from '../http/public-url.js';
-import type { Demand } from '../http/refusal.js';
 import { digest, randomSecret } from '../http/secrets.js';
+import type { StepUpRequest } from '../oauth/step-up-request.js';
 import type { DpopKey } from '../oidc/dpop.js';
 import type { Store } from '../stores/store.js';
 import { Keyring } from './keyring.js';
@@ -20,7 +20,8 @@ export interface SignIn {
   readonly verifier: string;
   readonly returnUrl: CheckedUrl;
   readonly startedAt: number;
-  readonly demand: Demand;
+  /** The step-up that was asked for. */
+  readonly demand: StepUpRequest;
   /** With `prompt=none`: whether the result goes to a parent page or to the top level. */
   readonly silent?: 'frame' | 'top';
   readonly dpopKey?: DpopKey;
@@ -68,8 +69,8 @@ export class SignIns {
       this.store.create(key, { value, expiresAt: Date.now() + LIFETIME }),
       ...surplus.map(({ value }) => this.store.remove(keyOf(value))),
     ]);
-    for (const { name } of surplus) exchange.setCookie(this.writer.roundTrip(name, '', 0));
-    exchange.setCookie(this.writer.roundTrip(this.nameOf(digest(secret)), secret, LIFETIME));
+    for (const { name } of surplus) exchange.reply.setCookie(this.writer.roundTrip(name, '', 0));
+    exchange.reply.setCookie(this.writer.roundTrip(this.nameOf(digest(secret)), secret, LIFETIME));
     return value.length;
   }
 
@@ -86,7 +87,7 @@ export class SignIns {
   /** True for exactly one caller, so that a code is never redeemed twice. */
   async take(exchange: Exchange, state: string, key: string): Promise<boolean> {
     const removed = await this.store.remove(key);
-    exchange.setCookie(this.writer.roundTrip(this.nameOf(state), '', 0));
+    exchange.reply.setCookie(this.writer.roundTrip(this.nameOf(state), '', 0));
     return removed !== undefined;
   }
 

@@ -9,12 +9,12 @@ import type { TokenSet } from '../oidc/request-tokens.js';
 import { type IdClaims, verifyIdToken } from '../oidc/verify-tokens.js';
 import type { Session } from '../sessions/session.js';
 import type { SignIn } from '../sessions/sign-ins.js';
-import type { Services } from '../sites/site.js';
+import type { Site } from '../sites/site.js';
 import { admitUser } from '../tokens/admit-user.js';
 import { toToken } from '../tokens/freshness.js';
 import { CLOCK_TOLERANCE_SECONDS } from '../verify/claims.js';
 import { InvalidToken } from '../verify/invalid-token.js';
-import { takeOverBrowser } from './replace-sessions.js';
+import { replaceSessions } from './replace-sessions.js';
 
 type Attempt = Pick<SignIn, 'demand' | 'startedAt' | 'replaces' | 'meanwhile' | 'dpopKey'> & {
   readonly nonce?: string;
@@ -32,17 +32,11 @@ function authenticatedAtOf({ auth_time: time, iat }: IdClaims): number | undefin
   return Date.now() - (age > ROUNDING ? age : 0);
 }
 
-async function describeSession(
-  exchange: Exchange,
-  services: Services,
-  provider: Provider,
-  tokens: TokenSet,
-  attempt: Attempt,
-) {
-  const { demand, dpopKey } = attempt;
+async function describeSession(exchange: Exchange, site: Site, provider: Provider, tokens: TokenSet, attempt: Attempt) {
+  const { demand: stepUp, dpopKey } = attempt;
   const id = await verifyIdToken(provider, tokens.idToken, attempt.nonce);
   const authenticatedAt = authenticatedAtOf(id);
-  const shortfall = findShortfall({ claims: id, authenticatedAt }, requirementOf(demand), attempt.startedAt - ROUNDING);
+  const shortfall = findShortfall({ claims: id, authenticatedAt }, requirementOf(stepUp), attempt.startedAt - ROUNDING);
   if (shortfall) {
     throw new Refusal(
       'forbidden',
@@ -60,10 +54,10 @@ async function describeSession(
     sessionState: attempt.sessionState?.slice(0, LONGEST_NOTE),
     logoutId: sid ?? randomSecret(16),
     authenticatedAt,
-    demand: Object.keys(queryFor(demand)).length > 0 ? demand : undefined,
+    demand: Object.keys(queryFor(stepUp)).length > 0 ? stepUp : undefined,
     userAgent: exchange.headers['user-agent']?.slice(0, LONGEST_NOTE),
     address: exchange.peer.client,
-    claims: await admitUser(provider, { id, userinfo, accessToken: tokens.accessToken }, services.hooks.onClaims),
+    claims: await admitUser(provider, { id, userinfo, accessToken: tokens.accessToken }, site.hooks.onClaims),
     userinfo,
     claimsAt: Date.now(),
     scopes: tokens.scopes ?? provider.scopes(await provider.metadata()),
@@ -77,30 +71,26 @@ async function describeSession(
 /** Turns a token response into a session and its cookie. Until that has worked, the old session is left alone. */
 export async function finishSignIn(
   exchange: Exchange,
-  services: Services,
+  site: Site,
   provider: Provider,
   tokens: TokenSet,
   attempt: Attempt,
 ): Promise<Session> {
-  const { telemetry } = services;
-  const fields = await describeSession(exchange, services, provider, tokens, attempt).catch((error) => {
+  const { telemetry } = site;
+  const fields = await describeSession(exchange, site, provider, tokens, attempt).catch((error) => {
     throw error instanceof InvalidToken
       ? new Refusal('sign_in_failed', `The provider's ID token ${error.message}.`)
       : error;
   });
-  const session = await takeOverBrowser(exchange, services, fields, attempt);
-  exchange.sub = session.data.sub;
-  const { id: requestId, sub, peer } = exchange;
+  const session = await replaceSessions(exchange, site, fields, attempt);
+  exchange.record.sub = session.data.sub;
+  const { id: requestId, peer } = exchange;
+  const { sub } = session.data;
   telemetry.audit('sign_in', { requestId, client: peer.client, session: session.id, provider: provider.name, sub });
   return session;
 }
 
-export function auditRefusedSignIn(
-  exchange: Exchange,
-  { telemetry }: Services,
-  provider: Provider,
-  error: unknown,
-): void {
+export function auditRefusedSignIn(exchange: Exchange, { telemetry }: Site, provider: Provider, error: unknown): void {
   const { id: requestId, peer } = exchange;
   telemetry.audit('sign_in_refused', {
     requestId,

@@ -9,11 +9,13 @@ const nameOf = (cookies: SessionCookies): string => `${cookies.writer.stem}_n`;
 const countOf = (exchange: Exchange, cookies: SessionCookies): number => Number(exchange.cookie(nameOf(cookies))) || 0;
 
 export function countSignIn(exchange: Exchange, cookies: SessionCookies): void {
-  exchange.setCookie(cookies.writer.roundTrip(nameOf(cookies), String(countOf(exchange, cookies) + 1), REMEMBERED_FOR));
+  exchange.reply.setCookie(
+    cookies.writer.roundTrip(nameOf(cookies), String(countOf(exchange, cookies) + 1), REMEMBERED_FOR),
+  );
 }
 
 export function forgetSignIns(exchange: Exchange, cookies: SessionCookies): void {
-  if (countOf(exchange, cookies)) exchange.setCookie(cookies.writer.roundTrip(nameOf(cookies), '', 0));
+  if (countOf(exchange, cookies)) exchange.reply.setCookie(cookies.writer.roundTrip(nameOf(cookies), '', 0));
 }
 
 /** Stops a browser that keeps finishing sign-ins and keeps coming back without a session. */

@@ -42,7 +42,7 @@ export interface Hooks {
 }
 
 /** Everything that an endpoint may use. */
-export interface Services {
+export interface Site {
   readonly config: Config;
   readonly publicUrl: PublicUrl;
   readonly providers: ReadonlyMap<string, Provider>;
@@ -63,4 +63,4 @@ export interface Services {
   isDraining(): boolean;
 }
 
-export type Handler = (exchange: Exchange, services: Services) => void | Promise<void>;
+export type Handler = (exchange: Exchange, services: Site) => void | Promise<void>;

@@ -43,7 +43,14 @@ export class Metrics {
     });
   }
 
-  countRequest({ route = 'none', method, status, refusal, startedAt, streaming, endWithTrailers }: Exchange): void {
+  countRequest({
+    method,
+    startedAt,
+    record,
+    reply: { status, endWithTrailers },
+    lifetime: { streaming },
+  }: Exchange): void {
+    const { route = 'none', refusal } = record;
     this.requests.inc({
       route,
       method: KNOWN_METHODS.has(method) ? method : 'other',

@@ -19,7 +19,7 @@ const LONGEST_PATH = 1000;
 
 type AuditEvent = keyof typeof AUDIT_LEVELS;
 
-/** The one door to logs, metrics and traces. The last two are absent unless they are asked for. */
+/** The one way to logs, metrics and traces. The last two are absent unless they are asked for. */
 export class Telemetry {
   constructor(
     public log: Log,
@@ -40,7 +40,7 @@ export class Telemetry {
 
   /** The one record of a finished request. The query is left out: it may hold a code or a token. */
   record(exchange: Exchange): void {
-    const { refusal } = exchange;
+    const { refusal } = exchange.record;
     const failed = refusal !== undefined && refusal.status >= 500;
     this.metrics?.countRequest(exchange);
     const path = exchange.path.slice(0, LONGEST_PATH);
@@ -54,12 +54,12 @@ export class Telemetry {
       method: exchange.method,
       path,
       // 499 is nginx's number for a client that left before the reply.
-      status: exchange.status || 499,
+      status: exchange.reply.status || 499,
       ms: Math.round((performance.now() - exchange.startedAt) * 10) / 10,
       client: exchange.peer.client,
-      route: exchange.route,
-      sub: exchange.sub,
-      upstream: exchange.upstream,
+      route: exchange.record.route,
+      sub: exchange.record.sub,
+      upstream: exchange.record.upstream,
       code: refusal?.code,
       reason: refusal && reasonOf(refusal),
     };

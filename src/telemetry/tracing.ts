@@ -60,17 +60,17 @@ export class Tracing {
   end(exchange: Exchange, path: string): string | undefined {
     const span = this.spans.get(exchange);
     if (!span) return undefined;
-    span.updateName(`${exchange.method} ${exchange.route ?? ''}`.trim()).setAttributes({
+    span.updateName(`${exchange.method} ${exchange.record.route ?? ''}`.trim()).setAttributes({
       'http.request.method': exchange.method,
-      'http.response.status_code': exchange.status || undefined,
-      'http.route': exchange.route,
+      'http.response.status_code': exchange.reply.status || undefined,
+      'http.route': exchange.record.route,
       'url.path': path,
       'client.address': exchange.peer.client,
-      'error.type': exchange.refusal?.code,
+      'error.type': exchange.record.refusal?.code,
       'coatcheck.request_id': exchange.id,
-      'coatcheck.upstream': exchange.upstream,
+      'coatcheck.upstream': exchange.record.upstream,
     });
-    if (exchange.status >= 500) span.setStatus({ code: SpanStatusCode.ERROR });
+    if (exchange.reply.status >= 500) span.setStatus({ code: SpanStatusCode.ERROR });
     span.end();
     return span.spanContext().traceId;
   }

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { type Demand, isRefusal, Refusal, reasonOf } from '../http/refusal.js';
+import { isRefusal, Refusal, reasonOf } from '../http/refusal.js';
+import type { StepUpRequest } from '../oauth/step-up-request.js';
 import { claimsForToken } from '../oidc/claims-request.js';
 import { fetchUserinfo } from '../oidc/fetch-userinfo.js';
 import { ProviderRefusal } from '../oidc/provider-errors.js';
@@ -88,7 +89,7 @@ export class Renewal {
   /** Saves a rotated refresh token before anything else can fail. */
   private async spendRefreshToken(
     parameters: Readonly<Record<string, string | undefined>>,
-    demand?: Demand,
+    stepUp?: StepUpRequest,
   ): Promise<TokenSet> {
     const { provider, data } = this.session;
     let rotated = this.refreshToken;
@@ -96,7 +97,7 @@ export class Renewal {
       return await requestTokens(
         provider,
         'refresh_token',
-        { ...parameters, refresh_token: this.refreshToken, claims: claimsForToken(provider.config, demand) },
+        { ...parameters, refresh_token: this.refreshToken, claims: claimsForToken(provider.config, stepUp) },
         {
           dpopKey: data.dpopKey,
           timeout: Math.max(provider.config.timeout, LEAST_REFRESH_TIMEOUT),

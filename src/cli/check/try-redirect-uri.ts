@@ -26,7 +26,7 @@ export async function tryRedirectUri(provider: Provider, redirectUri: string): P
       state: randomSecret(),
       nonce: randomSecret(),
       verifier: randomSecret(),
-      demand: {},
+      stepUp: {},
       hints: { prompt: 'none' },
       dpopKey: newDpopKeyFor(provider.config),
     });

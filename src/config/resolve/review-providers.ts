@@ -1,14 +1,13 @@
 // Findings about providers: they load, but do less than they seem to.
+
 import { withoutEndSlash } from '../../http/url-parts.js';
+import { ROUTING_HINT } from '../../oauth/step-up-request.js';
 import type { Requirement } from '../schema/access-schema.js';
 import type { ProviderSettings } from '../schema/provider-schema.js';
 import type { ProviderConfig } from './resolve-provider.js';
 import type { ResolvedRoutes } from './resolve-routes.js';
 import { reviewRequirement } from './review-access.js';
 import type { Scope } from './scope.js';
-
-/** IdentityServer takes routing hints in `acr_values`, and never reports them back. */
-export const ROUTING_HINT = /^(idp|tenant):/;
 
 export function reviewProvider(settings: ProviderSettings, scope: Scope): void {
   const { clientAuth, clientSecret, signedRequests, authorizeParams, require } = settings;

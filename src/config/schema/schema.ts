@@ -34,7 +34,9 @@ const session = section({
   ca: filePath.optional().describe("A PEM file with Redis's private certificate authority."),
   keys: list(longSecret)
     .optional()
-    .describe("The first seals, all open. By default a key file in the store's folder; required with Redis."),
+    .describe(
+      "New sessions are encrypted with the first key. Every key in the list can decrypt, so keys can be rotated. By default a key file in the store's folder; required with Redis.",
+    ),
   idleTimeout: duration.prefault('1h').describe('A session ends after this long without activity.'),
   maxLifetime: duration.prefault('24h').describe('A session ends this long after sign-in, whatever happens.'),
   sameSite: z.enum(['strict', 'lax']).default('strict').describe("The session cookie's SameSite attribute."),

@@ -1,5 +1,6 @@
 import type { Gateway } from '../../embedding/gateway.js';
-import type { NodeRequest, NodeResponse } from '../../http/exchange.js';
+import type { NodeRequest } from '../../http/exchange.js';
+import type { NodeResponse } from '../../http/reply.js';
 
 /** A host app with one API of its own. Every other request is the gateway's. */
 export function withLocalApi(gateway: Gateway) {

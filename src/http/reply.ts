@@ -1,0 +1,163 @@
+import { type IncomingMessage, ServerResponse, STATUS_CODES } from 'node:http';
+import type { Http2ServerRequest, Http2ServerResponse } from 'node:http2';
+import type { Socket } from 'node:net';
+import type { Writable } from 'node:stream';
+import { foldHeaders, type HeaderList, headerIn } from './header-list.js';
+import type { Lifetime } from './lifetime.js';
+import type { CheckedUrl } from './public-url.js';
+import { Refusal } from './refusal.js';
+
+export type NodeResponse = ServerResponse | Http2ServerResponse;
+
+/** What a reply needs of its exchange. */
+interface Asked {
+  readonly id: string;
+  readonly method: string;
+  readonly isHttp2: boolean;
+  readonly request: IncomingMessage | Http2ServerRequest;
+  readonly lifetime: Lifetime;
+  readonly record: { refusal?: Refusal };
+}
+
+export const BODY_IDLE = 5 * 60_000;
+
+const SMALL_BODY = 8 * 1024;
+const NO_HEADERS: readonly never[] = [];
+
+/** Once a host app has set a header or wrapped `writeHead`, a list loses all but the last of a repeated name. */
+const isUntouched = (response: ServerResponse): boolean =>
+  response.writeHead === ServerResponse.prototype.writeHead && response.getHeaderNames().length === 0;
+
+/** The way back to the client. */
+export class Reply {
+  /** Zero until the head has been written. */
+  status = 0;
+  /** Added to whichever reply goes out. */
+  readonly headers: HeaderList = [];
+  /** Added to the gateway's own replies that lack them. */
+  defaultHeaders: readonly (readonly [string, string])[] = NO_HEADERS;
+  corsOrigin?: string = undefined;
+  /** How long the client may leave our reply unread. */
+  idle = BODY_IDLE;
+  /** The reply states no length, so it may be a stream of a kind that we do not know. */
+  isOpenEnded = false;
+  /** A handler of the host app writes this reply. */
+  isByHostApp = false;
+  /** Reports a failure in the protocol's own way after the head has gone, where it has one. */
+  endWithTrailers?: (trailers: HeaderList) => void = undefined;
+
+  constructor(
+    private readonly exchange: Asked,
+    readonly response: NodeResponse,
+  ) {}
+
+  get body(): Writable {
+    return this.response;
+  }
+
+  setCookie(header: string): void {
+    this.headers.push('set-cookie', header);
+  }
+
+  /** Mutates and keeps `headers`: the caller must not reuse the array. */
+  writeHead(status: number, headers: HeaderList): void {
+    this.complete(status, headers);
+    const response = this.response as ServerResponse;
+    if (this.exchange.isHttp2) this.setHead(status, headers).flushHeaders();
+    else if (isUntouched(response)) response.writeHead(status, STATUS_CODES[status] ?? 'Unknown', headers);
+    else this.setHead(status, headers).writeHead(status);
+  }
+
+  /** Answers a WebSocket handshake and hands over its socket. */
+  switchProtocols(headers: HeaderList): Socket {
+    this.complete(101, headers);
+    const lines = headers.map((text, index) => (index % 2 ? `${text}\r\n` : `${text}: `));
+    this.exchange.request.socket.write(`HTTP/1.1 101 Switching Protocols\r\n${lines.join('')}\r\n`, 'latin1');
+    return this.exchange.request.socket;
+  }
+
+  /** Sends a whole reply. Without a body HTTP/2 sends one frame, as gRPC needs for a bare status. */
+  send(status: number, headers: HeaderList, body?: string | Buffer): void {
+    for (const [name, value] of this.defaultHeaders)
+      if (headerIn(headers, name) === undefined) headers.push(name, value);
+    if (body === undefined && this.exchange.isHttp2) {
+      this.setHead(status, this.complete(status, headers)).end();
+      return;
+    }
+    const mayHaveBody = status !== 204 && status !== 304;
+    if (mayHaveBody) headers.push('content-length', String(Buffer.byteLength(body ?? '')));
+    this.writeHead(status, headers);
+    this.end(body);
+  }
+
+  end(last?: string | Buffer): void {
+    if (last === undefined || this.exchange.request.method === 'HEAD') this.body.end();
+    else if (this.exchange.isHttp2 || this.isOpenEnded || typeof last === 'string' || last.length > SMALL_BODY)
+      this.body.end(last);
+    else {
+      // Node joins text to the head. Sent before end() adds its empty write, that is one plain write and no vector.
+      this.body.write(last.toString('latin1'), 'latin1');
+      this.exchange.request.socket.uncork();
+      this.body.end();
+    }
+    if (this.body.writableLength > 0 && !this.exchange.lifetime.closed) this.awaitClient();
+  }
+
+  /** Calls back once the client has read what we wrote, or has gone. One that has stopped reading is cut. */
+  awaitClient(then?: () => void): void {
+    const timer = setTimeout(() => {
+      this.exchange.record.refusal = new Refusal('request_timeout', 'The client stopped reading the reply.');
+      this.cut();
+    }, this.idle);
+    const moved = (): void => {
+      clearTimeout(timer);
+      this.body.off('drain', moved).off('close', moved);
+      then?.();
+    };
+    this.body.on('drain', moved).on('close', moved);
+  }
+
+  json(value: unknown, status = 200): void {
+    this.send(status, ['content-type', 'application/json', 'cache-control', 'no-store'], JSON.stringify(value));
+  }
+
+  redirect(url: CheckedUrl): void {
+    this.send(this.exchange.method === 'POST' ? 303 : 302, ['location', url, 'cache-control', 'no-store']);
+  }
+
+  /** Ends a reply so that the client can tell that it is incomplete. */
+  cut(): void {
+    if (this.exchange.isHttp2) {
+      this.response.destroy(new Error('The reply was cut'));
+      return;
+    }
+    const { socket, httpVersion } = this.exchange.request;
+    // To HTTP/1.0, which nginx speaks by default, a plain close is a proper end.
+    if (httpVersion === '1.0' && !('encrypted' in socket) && socket.remotePort) socket.resetAndDestroy();
+    else socket.destroy();
+  }
+
+  private complete(status: number, headers: HeaderList): HeaderList {
+    this.status = status;
+    headers.push('x-request-id', this.exchange.id);
+    if (this.corsOrigin) {
+      const names = new Set(headers.filter((text, index) => index % 2 === 0 && text !== 'set-cookie'));
+      headers.push('access-control-allow-origin', this.corsOrigin, 'access-control-allow-credentials', 'true');
+      headers.push('access-control-expose-headers', [...names].join(', '));
+    }
+    for (const text of this.headers) headers.push(text);
+    return headers;
+  }
+
+  private setHead(status: number, headers: HeaderList): ServerResponse {
+    const response = this.response as ServerResponse;
+    response.statusCode = status;
+    for (const [name, value] of Object.entries(foldHeaders(headers))) {
+      // Ours replace a host app's, but for the two that are lists of everybody's.
+      if (name === 'set-cookie') response.appendHeader(name, value);
+      else
+        response.setHeader(name, name === 'vary' ? [response.getHeader(name) ?? [], value].flat().join(', ') : value);
+    }
+    return response;
+  }
+}
