@@ -123,7 +123,7 @@ export class ConnectionCap {
     return [
       ...open.filter((socket) => !busy.has(nameOf(socket))).map(placeOfIdle),
       ...calls
-        .filter(({ interruption }) => interruption !== CROWDED_OUT)
+        .filter(({ lifetime }) => lifetime.interruption !== CROWDED_OUT)
         .sort((a, b) => Number(awaitsBody(b)) - Number(awaitsBody(a)) || a.startedAt - b.startedAt)
         .map(placeOfCall),
     ];
