@@ -3,17 +3,25 @@ import { once } from 'node:events';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { WebSocket } from 'ws';
+import { createCa } from '../support/certificates.js';
 import { startStack } from '../support/gateway.js';
 import { connectHttp2 } from '../support/http2.js';
 import { CLI, startProcess } from '../support/process.js';
 import { connectRaw, sendRaw } from '../support/raw.js';
 import { tempFolder } from '../support/temp.js';
-import { sessionHeaders } from '../support/wire.js';
+import { clientOf, PROTOCOLS, sessionHeaders } from '../support/wire.js';
 
 const FLOOD = 300;
 const CAP = 96;
 const request = (line, more = '') => `${line} HTTP/1.1\r\nhost: a\r\n${more}\r\n`;
 const from = (client) => `x-forwarded-for: ${client}\r\n`;
+
+async function serveWithFewDescriptors(settings) {
+  const folder = tempFolder({ 'coatcheck.json': JSON.stringify({ ...settings, listen: '127.0.0.1:0' }) });
+  const command = [process.execPath, CLI, 'serve', join(folder, 'coatcheck.json')];
+  const child = startProcess('sh', ['-c', 'ulimit -n 256 && exec "$@"', 'sh', ...command]);
+  return { child, port: JSON.parse(await child.waitForLine('"msg":"listening"')).port };
+}
 
 describe.runIf(process.platform === 'linux')('with 256 descriptors', async () => {
   const stack = await startStack({
@@ -26,10 +34,7 @@ describe.runIf(process.platform === 'linux')('with 256 descriptors', async () =>
     }),
   });
   const session = await sessionHeaders(stack);
-  const cwd = tempFolder({ 'coatcheck.json': JSON.stringify({ ...stack.settings, listen: '127.0.0.1:0' }) });
-  const command = [process.execPath, CLI, 'serve', join(cwd, 'coatcheck.json')];
-  const child = startProcess('sh', ['-c', 'ulimit -n 256 && exec "$@"', 'sh', ...command]);
-  const { port } = JSON.parse(await child.waitForLine('"msg":"listening"'));
+  const { child, port } = await serveWithFewDescriptors(stack.settings);
   const warnings = () => child.stdout.split('\n').filter((line) => line.includes('"msg":"too many connections'));
 
   /** A flood of connections that each send these bytes. Gives what ends it. */
@@ -48,10 +53,11 @@ describe.runIf(process.platform === 'linux')('with 256 descriptors', async () =>
 
   async function overHttp2() {
     const clients = [connectHttp2(port), connectHttp2(port)];
-    for (let count = 0; count < FLOOD; count++) {
+    const answers = Array.from({ length: FLOOD }, (_, count) => {
       const { stream, ended } = clients[count % 2].open('/public/events', { ':method': 'GET', 'content-type': 'a/b' });
-      await Promise.race([once(stream.end(), 'response'), ended]);
-    }
+      return Promise.race([new Promise((resolve) => stream.end().on('response', resolve)), ended]);
+    });
+    await Promise.all(answers);
     return () => clients.map((client) => client.session.destroy());
   }
 
@@ -96,6 +102,23 @@ describe.runIf(process.platform === 'linux')('with 256 descriptors', async () =>
       ofVisitor.close();
       ofUser.terminate();
     }
+  });
+
+  it('tells calls from stalled handshakes with TLS too', async () => {
+    const ca = createCa();
+    const { certFile: cert, keyFile: key } = ca.issueServer();
+    const secure = await serveWithFewDescriptors({
+      ...stack.settings,
+      publicUrl: 'https://localhost',
+      tls: { cert, key },
+    });
+    const clientFor = (protocol) => clientOf(protocol, secure.port, { tls: { ca: ca.cert } });
+    const streams = await Promise.all(PROTOCOLS.map((protocol) => clientFor(protocol).open('/public/events').head));
+    const stalled = await Promise.all(Array.from({ length: FLOOD }, () => connectRaw(secure.port)));
+    expect((await clientFor('HTTP/1.1').send('/bff/healthz')).status).toBe(200);
+    stack.upstream.sendEvent('still here');
+    for (const { body } of streams) expect(await body.some((chunk) => chunk.includes('still here'))).toBe(true);
+    for (const { close } of stalled) close();
   });
 
   it('warns once a minute, with the cap and the cure', () => {

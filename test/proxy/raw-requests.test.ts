@@ -141,7 +141,7 @@ it.each([
       expect([reply.status, child.stderr], `seed ${seed}, from case ${from}`).toEqual([200, '']);
       expect(sent.filter(({ reason }) => reason)).toEqual([]);
     }
-    expect(child.stdout).not.toContain('internal_error');
+    expect(child.stdout.split('\n').filter((line) => line.includes('internal_error'))).toEqual([]);
   },
   120_000,
 );
