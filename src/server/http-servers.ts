@@ -71,6 +71,17 @@ export function createHttp1Server(handlers: Handlers): Server {
   return server;
 }
 
+/**
+ * On a client's GOAWAY, Node ends the session from inside nghttp2's callback, and nghttp2 then goes on with the bytes that
+ * it has. That can abort Node 20 and 22 or corrupt their heap. Ending it from a callback of ours can make Node loop.
+ */
+function deferEnding(session: ServerHttp2Session): void {
+  const destroy = session.destroy.bind(session);
+  const close = session.close.bind(session);
+  session.close = (callback) => void setImmediate(close, callback);
+  session.destroy = (error, code) => void setImmediate(destroy, error, code);
+}
+
 function limitSession(session: ServerHttp2Session): void {
   let open = 0;
   let resets = { count: 0, since: 0 };
@@ -90,9 +101,8 @@ function limitSession(session: ServerHttp2Session): void {
       if (stream.rstCode === constants.NGHTTP2_NO_ERROR && stream.sentHeaders && !stream.aborted) return;
       // Opening and resetting streams costs a client nothing, and gets round the limit on open ones.
       if (performance.now() - resets.since > RESETS.within) resets = { count: 0, since: performance.now() };
-      // Not from inside nghttp2's callback: with other streams open, Node would loop until it is out of memory.
       if (++resets.count === RESETS.most + 1)
-        setImmediate(() => session.destroy(new Error('too many resets'), constants.NGHTTP2_ENHANCE_YOUR_CALM));
+        session.destroy(new Error('too many resets'), constants.NGHTTP2_ENHANCE_YOUR_CALM);
     });
   });
 }
@@ -109,6 +119,7 @@ export function createHttp2Server(handlers: Handlers): Http2Server {
     maxSessionMemory: 64,
   });
   return server
+    .on('session', deferEnding)
     .on('session', limitSession)
     .on('request', (request, response) => handlers.request(request, response, false))
     .on('checkContinue', (request, response) => handlers.request(request, response, true));

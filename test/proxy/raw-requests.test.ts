@@ -82,6 +82,16 @@ const http1 = fc
 
 const frame = (type, flags, stream, payload) =>
   String.fromCharCode(0, 0, payload.length, type, flags, 0, 0, 0, stream) + payload;
+const goAway = (code) => frame(7, 0, 0, '\0'.repeat(7) + String.fromCharCode(code));
+const PREFACE = `PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n${frame(4, 0, 0, '')}`;
+
+it('the listener survives a stream that follows a GOAWAY with an error', async () => {
+  const connection = await connectRaw(stack.port);
+  connection.write(PREFACE + goAway(1) + frame(1, 4, 1, '\x83\x86\x01\x01a\x84') + frame(0, 0, 1, 'half'));
+  await connection.waitForClose();
+  expect((await sendRaw(stack.port, head('GET', '/bff/healthz', ''))).status).toBe(200);
+});
+
 const http2Stream = (stream) =>
   fc
     .tuple(
@@ -90,6 +100,7 @@ const http2Stream = (stream) =>
       oneOf(4, 5),
       fc.oneof(
         oneOf('', frame(0, 0, stream, 'half'), frame(0, 1, stream, 'all'), frame(3, 0, stream, '\0\0\0\x08')),
+        oneOf(goAway(0), goAway(1), frame(8, 0, stream, '\0\0\0\0'), frame(0, 1, stream, '').repeat(2)),
         fc.tuple(fc.nat(9), fc.nat(5), oneOf(0, stream), noise).map((parts) => frame(...parts)),
       ),
     )
@@ -97,10 +108,7 @@ const http2Stream = (stream) =>
       const text = (value) => String.fromCharCode(value.length) + value;
       return [frame(1, flags, stream, `\x02${text(method)}\x86\x01\x01a\x04${text(path)}`), next];
     });
-const http2 = fc.tuple(
-  fc.constant(['PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n', frame(4, 0, 0, '')]),
-  ...[1, 3, 5].map(http2Stream),
-);
+const http2 = fc.tuple(fc.constant([PREFACE]), ...[1, 3, 5].map(http2Stream));
 
 const pipelined = fc.array(http1, { minLength: 1, maxLength: 3 });
 const conversationsOf = (requests) =>
