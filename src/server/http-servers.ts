@@ -84,7 +84,7 @@ function deferEnding(session: ServerHttp2Session): void {
 
 function limitSession(session: ServerHttp2Session): void {
   let open = 0;
-  let resets = { count: 0, since: 0 };
+  let resets = { count: 0, since: -Infinity };
   const closeIfIdle = (): unknown => open === 0 && session.destroy();
   // A timer of our own: pings would keep Node's idle timeout from ever firing.
   let idle = setTimeout(closeIfIdle, HEAD_TIMEOUT).unref();
