@@ -80,9 +80,12 @@ export class Reply {
   send(status: number, headers: HeaderList, body?: string | Buffer): void {
     for (const [name, value] of this.defaultHeaders)
       if (headerIn(headers, name) === undefined) headers.push(name, value);
-    // Node 20 throws at a write to a stream that is gone but has not told of its close yet. A bare end() is safe.
-    const isGone = 'stream' in this.response && (this.response.stream.destroyed || this.response.stream.closed);
-    if (isGone || (body === undefined && this.exchange.isHttp2)) {
+    // Node 20 throws at a reply to a stream that is gone but has not told of its close yet.
+    if ('stream' in this.response && (this.response.stream.destroyed || this.response.stream.closed)) {
+      this.complete(status, headers);
+      return;
+    }
+    if (body === undefined && this.exchange.isHttp2) {
       this.setHead(status, this.complete(status, headers)).end();
       return;
     }
