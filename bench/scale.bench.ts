@@ -6,6 +6,7 @@ import { digest, randomSecret } from '../src/http/secrets.js';
 import { Sessions } from '../src/sessions/sessions.js';
 import { openStore } from '../src/stores/open-store.js';
 import { freePort } from '../test/support/ports.js';
+import { startPostgres } from '../test/support/postgres.js';
 import { startRedis } from '../test/support/redis.js';
 import { measureInTurns, median, ratioOf, rawRequest } from './support/load.js';
 import { megabytes, printTable, verdict, whole } from './support/report.js';
@@ -114,4 +115,10 @@ it('many sessions in Redis', async () => {
   const redis = await startRedis();
   const used = async () => Number(/used_memory:(\d+)/.exec(await redis.command('INFO', 'memory'))[1]);
   await measureScale('Redis', { store: redis.url }, 500, used);
+});
+
+it('many sessions in PostgreSQL', async () => {
+  const postgres = await startPostgres();
+  const used = async () => Number((await postgres.query("SELECT pg_database_size('postgres') AS size"))[0].size);
+  await measureScale('PostgreSQL', { store: postgres.url }, 50, used);
 });

@@ -29,7 +29,7 @@ const withoutServing = ({ routes, tls, admin, forwardAuth, shutdown, ...rest }: 
 
 /** A gateway would make what is missing, and then report no sessions. */
 function requireStore({ session }: Config): void {
-  const files = session.redis ? [] : [DATA_FILE, ...(session.keys ? [] : [KEY_FILE])];
+  const files = session.redis || session.postgres ? [] : [DATA_FILE, ...(session.keys ? [] : [KEY_FILE])];
   const absent = files.map((name) => join(session.store, name)).find((path) => !existsSync(path));
   if (!absent) return;
   throw new Error(

@@ -1,87 +1,19 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { beforeAll, describe, expect, it } from 'vitest';
-import { closing, type Fleet, startFleet, within } from '../support/fleet.js';
+import { type Fleet, startFleet } from '../support/fleet.js';
+import {
+  answersOnBoth,
+  endedSession,
+  expectOutageToBeSafe,
+  expectPromptRefusal,
+  expectRotationToSurvive,
+  startLoad,
+} from '../support/outage.js';
 import { pollUntil } from '../support/poll.js';
 import { ROOT, runProcess, startProcess } from '../support/process.js';
 import { describeWith, requireProgram } from '../support/programs.js';
-import { arrivals, ENDINGS, expireSoon, openSession } from '../support/sessions.js';
+import { arrivals, ENDINGS, openSession } from '../support/sessions.js';
 
 const IN_TURN = { concurrent: false };
-
-/** Calls with each session on both processes, a few dozen times a second, until stopped. Gives the statuses seen. */
-async function startLoad(fleet, sessions) {
-  let running = true;
-  const seen = Object.fromEntries(Object.keys(sessions).map((name) => [name, new Set()]));
-  const loops = [];
-  for (const [name, { cookie, user }] of Object.entries(sessions)) {
-    const loop = async (line) => {
-      for (let count = 0; running && count < 2000; count++, await sleep(25)) {
-        const { status, headers } = await line.call(`/api/${user}`, cookie);
-        seen[name].add(headers['set-cookie'] ?? status);
-      }
-    };
-    loops.push(...(await fleet.lines()).map(loop));
-  }
-  return async () => {
-    running = false;
-    await Promise.all(loops);
-    return Object.fromEntries(Object.entries(seen).map(([name, statuses]) => [name, [...statuses].sort()]));
-  };
-}
-
-async function endedSession(fleet) {
-  const session = await openSession(fleet);
-  const lines = await fleet.lines();
-  for (const line of lines) await line.call('/bff/user', session.cookie);
-  await ENDINGS.logout(fleet, session);
-  await answersOnBoth(fleet, 401, session, '/bff/user');
-  return session;
-}
-
-async function answersOnBoth(fleet, status: number, { cookie }, path = '/api/back') {
-  for (const line of await fleet.lines())
-    await pollUntil(`${status} for ${path}`, async () => (await line.call(path, cookie)).status === status);
-}
-
-/** On both processes: a 503 within 2 s that leaves the cookie alone, while public routes work. */
-async function expectPromptRefusal(fleet, what: string, path: string, cookie?: string) {
-  const [lines, probes] = [await fleet.lines(), await fleet.lines()];
-  const replies = await within(2000, what, probes, () => Promise.all(lines.map((line) => line.call(path, cookie))));
-  for (const reply of replies) {
-    expect(reply.json()).toMatchObject({ status: 503, code: 'store_unavailable' });
-    expect([reply.headers['retry-after'], reply.headers['set-cookie']]).toEqual([expect.any(String), undefined]);
-  }
-  for (const line of lines) expect((await line.call('/open/page', cookie)).status).toBe(200);
-  return replies[0];
-}
-
-/** If every node left the load balancer together, public routes would go down with the store. */
-async function expectReady(fleet) {
-  for (const line of await fleet.lines()) expect((await line.call('/bff/readyz')).status).toBe(200);
-  expect((await fetch(`http://127.0.0.1:${fleet.adminPort}/readyz`)).status).toBe(200);
-}
-
-/** The store fills up, as `fill` arranges, while the provider is rotating a token. */
-async function expectRotationToSurvive(fleet, what: string, fill) {
-  const session = await openSession(fleet, { change: expireSoon });
-  const [holder] = await fleet.lines();
-  await sleep(500);
-  const lift = fleet.provider.fail('token', { stall: true, after: true });
-  const call = holder.call('/api/full', session.cookie);
-  await pollUntil('the rotation', () => session.refreshes()[0].response);
-  const makeRoom = await fill();
-  lift();
-  expect((await call).json().code).toBe('store_unavailable');
-  await expectPromptRefusal(fleet, `${what}: refresh`, '/api/full', session.cookie);
-  await expectPromptRefusal(fleet, `${what}: sign-in`, '/bff/login');
-  expect(arrivals(fleet, '/full')).toEqual([]);
-  await answersOnBoth(fleet, 200, session, '/bff/user');
-
-  await makeRoom();
-  await answersOnBoth(fleet, 200, session);
-  expect(session.refreshes()).toHaveLength(1);
-  expect(await (await openSession(fleet)).status()).toBe(200);
-}
 
 describe.concurrent('a store in trouble', () => {
   describeWith('redis-server', 'Redis, under two processes', () => {
@@ -94,28 +26,7 @@ describe.concurrent('a store in trouble', () => {
       ['killed', 'stop', 'start'],
       ['frozen', 'freeze', 'thaw'],
     ])('when %s under load lets no ended session through, and signs nobody out', IN_TURN, async (state, fail, mend) => {
-      const [live, ended] = [await openSession(fleet), await endedSession(fleet)];
-      const [[line], probes] = [await fleet.lines(), await fleet.lines()];
-      const closed = closing(await line.webSocket('/api/live', live.cookie));
-      const stopLoad = await startLoad(fleet, { live, ended });
-
-      await fleet.redis[fail]();
-      await within(1000, `Redis ${state}: stream closed`, probes, () => closed);
-      const [logout] = await Promise.all([
-        expectPromptRefusal(fleet, `Redis ${state}: logout`, '/bff/logout', live.cookie),
-        expectPromptRefusal(fleet, `Redis ${state}: call`, '/api/outage', live.cookie),
-        expectReady(fleet),
-        ...['backchannel', 'frontchannel', 'admin'].map(async (way) =>
-          expect(await ENDINGS[way](fleet, live)).toBe(503),
-        ),
-      ]);
-      expect(logout.json().detail).toContain('not signed out');
-      await fleet.redis[mend]();
-      await answersOnBoth(fleet, 200, live);
-      await answersOnBoth(fleet, 401, ended);
-
-      expect(await stopLoad()).toEqual({ live: [200, 503], ended: [401, 503] });
-      expect([...arrivals(fleet, `/${ended.user}`), ...arrivals(fleet, '/outage')]).toEqual([]);
+      await expectOutageToBeSafe(fleet, `Redis ${state}`, fail, mend);
     });
 
     it('when full keeps a rotated token until there is room', IN_TURN, () =>

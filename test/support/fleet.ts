@@ -3,22 +3,36 @@ import { once } from 'node:events';
 import { Agent, request } from 'node:http';
 import { text } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { describe, expect } from 'vitest';
+import { expect } from 'vitest';
 import { WebSocket } from 'ws';
 import { atEnd, SESSION_KEY, startGatewayProcess, startStack } from './gateway.js';
 import { pollUntil } from './poll.js';
 import { freePort } from './ports.js';
+import { startPooledPostgres, startPostgres } from './postgres.js';
 import { describeWith } from './programs.js';
 import { startRedis } from './redis.js';
 import { ADMIN_TOKEN, USERS } from './sessions.js';
 
 export type Fleet = Awaited<ReturnType<typeof startFleet>>;
-export type FleetKind = 'redis' | 'workers';
+export type FleetKind = keyof typeof KINDS;
+
+const KINDS = {
+  redis: { title: 'two processes on one Redis', needs: ['redis-server'], start: () => startRedis({ persist: true }) },
+  workers: { title: 'two workers on the embedded store', needs: [], start: () => undefined },
+  postgres: { title: 'two processes on one PostgreSQL', needs: ['postgres'], start: () => startPostgres() },
+  pgbouncer: { title: 'two processes behind PgBouncer', needs: ['postgres', 'pgbouncer'], start: startPooledPostgres },
+};
+export const POSTGRES_FLEETS: FleetKind[] = ['postgres', 'pgbouncer'];
+let chosen: FleetKind[] = ['redis', 'workers'];
+
+/** For an interop file, which has its modules to itself: the suites that it then imports run on these kinds. */
+export function chooseFleets(kinds: FleetKind[]) {
+  chosen = kinds;
+}
 
 /** Runs the suite once for each kind of fleet. */
 export function describeFleets(name: string, suite: (kind: FleetKind) => void) {
-  describeWith('redis-server', `${name}, with two processes on one Redis`, () => suite('redis'));
-  describe(`${name}, with two workers on the embedded store`, () => suite('workers'));
+  for (const kind of chosen) describeWith(KINDS[kind].needs, `${name}, with ${KINDS[kind].title}`, () => suite(kind));
 }
 
 /** One kept-alive connection, and so one process, even where workers share a port. A stream uses it up. */
@@ -91,32 +105,32 @@ export function fleetOf(url: string, nodes) {
 }
 
 /**
- * A stack of two processes on one Redis, or of two workers on the embedded store. `/open` is a public route.
+ * A stack of two processes on one store `server`, or of two workers on the embedded store. `/open` is a public route.
  * `more` is laid over its config, and may be a function as for `startStack`.
  */
 export async function startFleet(kind: FleetKind, more = {}) {
-  const redis = kind === 'redis' ? await startRedis({ persist: true }) : undefined;
+  const server = await KINDS[kind].start();
   async function config(parts) {
     const own = typeof more === 'function' ? await more(parts) : more;
     return {
-      workers: redis ? 1 : 2,
+      workers: server ? 1 : 2,
       admin: { listen: await freePort(), token: ADMIN_TOKEN },
       routes: [
         { path: '/api', api: `${parts.upstream.url}/v1` },
         { path: '/open', api: `${parts.upstream.url}/open`, auth: 'none' },
       ],
       ...own,
-      session: { ...(redis && { store: redis.url, keys: [SESSION_KEY] }), ...own.session },
+      session: { ...(server && { store: server.url, keys: [SESSION_KEY] }), ...own.session },
     };
   }
   // Tests hold refreshes for seconds, and a busy machine adds to that.
   const stack = await startStack({ asProcess: true, provider: { users: USERS }, settings: { timeout: '30s' }, config });
   const nodes = [stack];
-  if (redis) {
+  if (server) {
     const listen = `127.0.0.1:${await freePort()}`;
     nodes.push(await startGatewayProcess({ ...stack.settings, listen, admin: undefined }));
   }
-  return { ...stack, ...fleetOf(stack.url, nodes), redis };
+  return { ...stack, ...fleetOf(stack.url, nodes), server, redis: kind === 'redis' ? server : undefined };
 }
 
 /**

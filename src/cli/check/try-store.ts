@@ -23,12 +23,13 @@ function tryFolder({ store, keys }: SessionConfig): Finding {
   } catch (error) {
     return failed(
       `${store} cannot be used: ${reasonOf(error)}`,
-      "session.store must be a folder that the gateway's user can write to, or a Redis URL.",
+      "session.store must be a folder that the gateway's user can write to, or a Redis or PostgreSQL URL.",
     );
   }
   return ok(existing === store ? `${store} can be written to.` : `${store} will be made at the first start.`);
 }
 
 export async function tryStore(session: SessionConfig): Promise<Finding[]> {
+  if (session.postgres) return (await import('./try-postgres.js')).tryPostgres(session.postgres, session.ca);
   return session.redis ? (await import('./try-redis.js')).tryRedis(session.redis, session.ca) : [tryFolder(session)];
 }

@@ -1,12 +1,13 @@
 import { withoutBrackets } from '../../http/url-parts.js';
 import type { Settings } from '../schema/schema.js';
+import { isPostgresUrl, type PostgresTarget, readPostgresUrl } from './read-postgres-url.js';
 import type { Scope } from './scope.js';
 
 const REDIS_URL =
   /^(?:redis|valkey)(s?)(?:\+(sentinel|cluster))?:\/\/(?:([^/]*)@)?([^/?#@]+)(\/[^?#]*)?(?:\?([^#]*))?$/i;
 const REDIS_OPTIONS = ['prefix', 'sentinelUsername', 'sentinelPassword'];
 const USAGE =
-  'must be a folder, redis://[USER:PASSWORD@]HOST:PORT[/DB], redis+sentinel://HOST:PORT,HOST:PORT/MASTER[/DB] or redis+cluster://HOST:PORT,HOST:PORT (rediss for TLS; percent-encode the password)';
+  'must be a folder, postgres://USER:PASSWORD@HOST:PORT/DATABASE, redis://[USER:PASSWORD@]HOST:PORT[/DB], redis+sentinel://HOST:PORT,HOST:PORT/MASTER[/DB] or redis+cluster://HOST:PORT,HOST:PORT (rediss for TLS; percent-encode the password)';
 
 export interface RedisTarget {
   readonly mode: 'single' | 'sentinel' | 'cluster';
@@ -21,7 +22,7 @@ export interface RedisTarget {
   readonly prefix: string;
 }
 
-export type SessionConfig = Readonly<Settings['session'] & { redis?: RedisTarget }>;
+export type SessionConfig = Readonly<Settings['session'] & { redis?: RedisTarget; postgres?: PostgresTarget }>;
 
 /** Throws on any malformed part. `URL` alone will not do: it takes only one host. */
 function readRedisUrl(url: string): RedisTarget {
@@ -65,9 +66,14 @@ export function resolveSession(settings: Settings['session'], scope: Scope): Ses
     scope.warnOfUnused(settings, ['ca'], 'with the embedded store');
     return { ...settings, store };
   }
+  const server = isPostgresUrl(settings.store) ? 'PostgreSQL' : 'Redis';
   if (!settings.keys) {
-    scope.report('keys', 'is required with Redis, since all nodes must share it; make one with `coatcheck keygen`');
+    scope.report(
+      'keys',
+      `is required with ${server}, since all nodes must share it; make one with \`coatcheck keygen\``,
+    );
   }
+  if (server === 'PostgreSQL') return { ...settings, ca, postgres: readPostgresUrl(settings.store, ca, scope) };
   try {
     const redis = readRedisUrl(settings.store);
     if (ca && !redis.tls) scope.report('ca', 'has no effect without TLS; use a rediss:// URL');

@@ -30,12 +30,12 @@ const workers = scalar(
 );
 
 const session = section({
-  store: text.prefault('./.coatcheck').describe('A folder (the embedded store) or a Redis URL.'),
-  ca: filePath.optional().describe("A PEM file with Redis's private certificate authority."),
+  store: text.prefault('./.coatcheck').describe('A folder (the embedded store), a Redis URL or a PostgreSQL URL.'),
+  ca: filePath.optional().describe('A PEM file with the private certificate authority of Redis or PostgreSQL.'),
   keys: list(longSecret)
     .optional()
     .describe(
-      "New sessions are encrypted with the first key. Every key in the list can decrypt, so keys can be rotated. By default a key file in the store's folder; required with Redis.",
+      "New sessions are encrypted with the first key. Every key in the list can decrypt, so keys can be rotated. By default a key file in the store's folder; required with Redis and PostgreSQL.",
     ),
   idleTimeout: duration.prefault('1h').describe('A session ends after this long without activity.'),
   maxLifetime: duration.prefault('24h').describe('A session ends this long after sign-in, whatever happens.'),

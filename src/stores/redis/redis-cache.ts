@@ -1,38 +1,19 @@
 import { ReplyError } from 'ioredis';
-import { LRUCache } from 'lru-cache';
-import type { StoredRecord } from '../store.js';
+import { type ReadRecord, RecordCache } from '../record-cache.js';
 import type { Connection } from './redis-connection.js';
 
-/** The longest that a lost message can go unnoticed. */
-const TRUSTED_FOR = 500;
-const CACHE_BYTES = 64 * 2 ** 20;
-
-interface Entry {
-  readonly askedAt: number;
-  readonly result: StoredRecord | Promise<StoredRecord | undefined>;
-}
-
 interface Source {
-  readonly read: (key: string) => Promise<StoredRecord | undefined>;
-  /** True only if Redis says that it still holds what `read` gave. */
-  readonly isCurrent: (key: string, record: StoredRecord) => Promise<boolean>;
+  readonly read: ReadRecord;
   /** Redis refused the subscription, so nothing is cached. */
   readonly onRefused: (error: unknown) => void;
 }
 
-/**
- * Saves the round trip for a record that was just read, and the transfer for one that has not changed.
- * Every writer announces the key that it changed.
- */
-export class RedisCache {
-  private readonly entries = new LRUCache<string, Entry>({ maxSize: CACHE_BYTES });
+/** Every writer announces the key that it changed. Records are cached only while those announcements are heard. */
+export class RedisCache extends RecordCache {
   private subscribed = false;
 
-  constructor(
-    subscriber: Connection,
-    channel: string,
-    private readonly source: Source,
-  ) {
+  constructor(subscriber: Connection, channel: string, source: Source) {
+    super(source.read);
     subscriber.on('message', (_channel: string, key: string) => this.forget(key));
     subscriber.on('ready', () =>
       subscriber.subscribe(channel).then(
@@ -48,38 +29,12 @@ export class RedisCache {
     subscriber.on('error', () => {});
   }
 
-  get(key: string): Entry['result'] {
-    if (!this.subscribed) return this.source.read(key);
-    const askedAt = performance.now();
-    const known = this.entries.get(key);
-    const usable = known && (known.result instanceof Promise || known.result.expiresAt > Date.now());
-    if (usable && askedAt - known.askedAt < TRUSTED_FOR) return known.result;
-
-    const result = this.renew(key, usable ? known.result : undefined);
-    const entry: Entry = { askedAt, result };
-    this.entries.set(key, entry, { size: 1024 });
-    const settle = (record?: StoredRecord): void => {
-      // If a change was announced meanwhile, the entry is gone and this reply is not kept.
-      if (this.entries.peek(key) !== entry) return;
-      if (record) this.entries.set(key, { askedAt, result: record }, { size: record.value.length + 1 });
-      else this.forget(key);
-    };
-    result.then(settle, () => settle());
-    return result;
-  }
-
-  forget(key: string): void {
-    this.entries.delete(key);
-  }
-
-  private renew(key: string, old: Entry['result'] | undefined): Promise<StoredRecord | undefined> {
-    const { isCurrent, read } = this.source;
-    if (!old || old instanceof Promise) return read(key);
-    return isCurrent(key, old).then((isUnchanged) => (isUnchanged && old.expiresAt > Date.now() ? old : read(key)));
+  override get(key: string, options?: { readonly fresh: true }): ReturnType<RecordCache['get']> {
+    return super.get(key, this.subscribed ? options : { fresh: true });
   }
 
   private reset(subscribed: boolean): void {
     this.subscribed = subscribed;
-    this.entries.clear();
+    this.clear();
   }
 }

@@ -39,8 +39,7 @@ export class RedisStore implements Store {
     this.redis = connect(target, ca);
     this.subscriber = connect(target, ca);
     this.cache = new RedisCache(this.subscriber, this.channel, {
-      read: (key) => this.read(key),
-      isCurrent: (key, record) => this.isCurrent(key, record),
+      read: (key, known) => (known ? this.renew(key, known) : this.read(key)),
       onRefused: (error) =>
         log.warn(
           { reason: redisReason(error) },
@@ -69,9 +68,7 @@ export class RedisStore implements Store {
   }
 
   get(key: string, options?: { readonly fresh: true }): StoredRecord | Promise<StoredRecord | undefined> {
-    if (!options) return this.cache.get(key);
-    this.cache.forget(key);
-    return this.read(key);
+    return this.cache.get(key, options);
   }
 
   async create(key: string, { value, expiresAt }: StoredRecord, tagging?: Tagging): Promise<boolean> {
@@ -150,6 +147,12 @@ export class RedisStore implements Store {
     const record = { value: Buffer.alloc(value.length, value), expiresAt };
     if (hash) this.fingerprints.set(record, `${expiry}${hash}`);
     return record;
+  }
+
+  private renew(key: string, known: StoredRecord): Promise<StoredRecord | undefined> {
+    return this.isCurrent(key, known).then((isSame) =>
+      isSame && known.expiresAt > Date.now() ? known : this.read(key),
+    );
   }
 
   private isCurrent(key: string, record: StoredRecord): Promise<boolean> {
