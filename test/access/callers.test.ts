@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import http from 'node:http';
 import { beforeEach, describe, expect, it } from 'vitest';
+import { dpopToken } from '../support/bound-tokens.js';
 import { atEnd, startStack } from '../support/gateway.js';
 import { startTestProvider } from '../support/provider.js';
 import { clientOf } from '../support/wire.js';
@@ -21,6 +22,7 @@ const stack = await startStack({
       providers: { main: provider.config, other: other.config, tenanted: { ...provider.config, tenants: 'north' } },
       routes: [
         route('/jwt', 'main'),
+        route('/lenient', 'main', { allowMissingAudience: true }),
         route('/recent', 'main', {}, { require: { maxAge: '5m' } }),
         route('/asked', 'tenanted', { validate: 'introspection' }),
         route('/named', ['main', 'other'], { issuer: other.issuer }),
@@ -63,6 +65,22 @@ describe('bearer tokens', () => {
   ])('an auth_time of now + %i s gets %i under maxAge', (offset, status) =>
     expectStatus('/recent', provider.accessToken({ auth_time: now() + offset }), status),
   );
+
+  it('a JWT without an audience gets 401, even with allowMissingAudience', async () => {
+    await expectStatus('/lenient', provider.accessToken({ aud: undefined }), 401);
+    await expectStatus('/lenient', provider.accessToken(), 200);
+  });
+
+  it('a DPoP proof for another server gets 401, though Host names that server', async () => {
+    const { token, prove } = await dpopToken(provider);
+    const statusAt = async (origin) => {
+      const dpop = await prove('GET', `${origin}/jwt`, token);
+      return (await send('/jwt', { headers: { host: new URL(origin).host, authorization: `DPoP ${token}`, dpop } }))
+        .status;
+    };
+    expect([await statusAt('http://other.test'), upstream.requests]).toEqual([401, []]);
+    expect(await statusAt(stack.url)).toBe(200);
+  });
 
   it("one provider cannot sign under another's name", async () => {
     await expectStatus('/named', provider.accessToken({ iss: other.issuer }), 401);

@@ -142,6 +142,7 @@ describe('claims that cannot be renewed', () => {
     provider.fail('token', { status: 400, body });
     pass(EXPIRED);
     for (const path of ['/staff', '/page']) expect((await session.call(path)).json().code).toBe('step_up_required');
+    await expect(stack.gateway.findUser(session.id)).rejects.toMatchObject({ code: 'step_up_required' });
     expect([upstream.requests, await isListed(session)]).toEqual([[], true]);
   });
 });

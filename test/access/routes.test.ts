@@ -1,5 +1,7 @@
+import { once } from 'node:events';
+import http from 'node:http';
 import { beforeEach, describe, expect, it } from 'vitest';
-import { startStack } from '../support/gateway.js';
+import { atEnd, startGateway, startStack } from '../support/gateway.js';
 import { freePort } from '../support/ports.js';
 import { clientOf, sessionHeaders } from '../support/wire.js';
 
@@ -133,4 +135,41 @@ it.each([
   upstream.reset();
   expect((await dave.send('/staff')).status).toBe(status);
   expect(upstream.requests).toHaveLength(status === 200 ? 1 : 0);
+});
+
+it('refuses TRACK, whose reply would show the token', async () => {
+  const { send } = clientOf('HTTP/2', stack.port);
+  await expectRefused(send('/news', { method: 'TRACK' }), 405);
+});
+
+it("refuses a method in small letters itself, and does not count on the upstream's parser", async () => {
+  const reply = await clientOf('HTTP/2', stack.port).send('/news', { method: 'delete' });
+  expect([reply.status, reply.text]).toEqual([400, expect.stringContaining('capital letters')]);
+});
+
+describe('in a host app', async () => {
+  const routes = [
+    { path: '/docs', app: upstream.url },
+    { path: '/docs/Drafts', require: ADMIN },
+    { path: '/shop', host: 'shop.example.test', app: upstream.url },
+    { path: '/shop/admin', require: ADMIN },
+  ];
+  const { publicUrl, providers } = stack.settings;
+  const { gateway } = await startGateway({ publicUrl, providers, routes }, { listen: false });
+  const server = http.createServer((request, response) =>
+    gateway.handle(request, response, () => response.end('host')),
+  );
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  atEnd(() => server.close().closeAllConnections());
+  const { send } = clientOf('HTTP/1.1', server.address().port);
+
+  it('a path with rules but no route on this host is not handed to the app', async () => {
+    expect((await send('/shop/other')).text).toBe('host');
+    await expectRefused(send('/shop/admin'), 404);
+  });
+
+  it('small letters do not get round a rule whose path has a capital', async () => {
+    await expectRefused(send('/docs/drafts'), 400);
+    await expectRefused(send('/docs/Drafts'), 401);
+  });
 });
