@@ -30,6 +30,11 @@ function describeValue(schema, path, blocks) {
       .filter(Boolean)
       .join(' or ');
   if (items) return `list of ${describeValue(items, `${path}[]`, blocks)}`;
+  // A site's blocks are those of the top level, and are described there.
+  if (/^sites\.NAME\.(providers|policies|routes|pages)/.test(path) && properties) {
+    const shared = path.slice('sites.NAME.'.length);
+    return `[${shared}](#${anchor(shared)})`;
+  }
   if (properties) {
     blocks.push([path, schema]);
     return `[${path}](#${anchor(path)})`;

@@ -11,7 +11,7 @@ export { Refusal, type RefusalCode } from './http/refusal.js';
 export type { Ports } from './server/listeners.js';
 export type { SessionFilter } from './sessions/search-sessions.js';
 export type { EndReason, SessionSummary } from './sessions/session.js';
-export type { Hooks, LogoutNotice } from './sites/site.js';
+export type { Hooks, LogoutNotice } from './sites/hooks.js';
 export type { KeyPage, Store, StoredRecord, Tagging } from './stores/store.js';
 export type { Log } from './telemetry/log.js';
 export type { Claims } from './verify/claims.js';

@@ -3,7 +3,6 @@ import { readFileSync } from 'node:fs';
 import type { TLSSocket } from 'node:tls';
 import type { AccessRules } from '../config/resolve/resolve-access.js';
 import type { Exchange } from '../http/exchange.js';
-import type { PublicUrl } from '../http/public-url.js';
 import { networkOf, type RateLimit } from '../http/rate-limit.js';
 import { withoutEndSlash } from '../http/url-parts.js';
 import { introspect } from '../oidc/introspect.js';
@@ -18,11 +17,9 @@ import { type Caller, callerOfToken } from './caller.js';
 type Settings = NonNullable<AccessRules['bearer']>;
 
 export interface BearerParts {
-  readonly publicUrl: PublicUrl;
   readonly store: Store;
-  readonly rateLimit: RateLimit;
+  readonly shared: { readonly rateLimit: RateLimit };
   readonly providers: ReadonlyMap<string, Provider>;
-  namesHost(hostname: string): boolean;
 }
 
 function readDecryptionKey({ decryptionKey, decryptionSecret }: Settings): KeyObject | undefined {
@@ -69,15 +66,14 @@ export class BearerGate {
   }
 
   async identify(exchange: Exchange, { scheme, token }: Pick<Presentation, 'scheme' | 'token'>): Promise<Caller> {
-    const { publicUrl, rateLimit } = this.parts;
+    const { rateLimit } = this.parts.shared;
     // A proof names the host as the caller knows it, with its port. Only a host of the config is taken for ours.
-    const { askedHost, askedHostname } = exchange;
-    const isOtherHost = askedHostname !== publicUrl.hostname && this.parts.namesHost(askedHostname);
+    const { publicUrl, askedHost, hostRole } = exchange;
     const shown: Presentation = {
       scheme,
       token,
       method: exchange.method,
-      url: `${isOtherHost ? `${publicUrl.scheme}://${askedHost}` : publicUrl.origin}${exchange.path}`,
+      url: `${hostRole === 'main' ? publicUrl.origin : `${publicUrl.scheme}://${askedHost}`}${exchange.path}`,
       proof: exchange.header('dpop'),
       certificate: () => (exchange.request.socket as Partial<TLSSocket>).getPeerCertificate?.()?.raw,
     };

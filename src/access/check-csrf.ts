@@ -1,14 +1,8 @@
 import type { Exchange } from '../http/exchange.js';
 import { isNavigation, isPrefetch, isSafeMethod } from '../http/fetch-metadata.js';
-import type { PublicUrl } from '../http/public-url.js';
 import { Refusal } from '../http/refusal.js';
 import type { SessionCookies } from '../sessions/session-cookies.js';
 import type { GuardKind } from './guard.js';
-
-interface CsrfParts {
-  readonly publicUrl: PublicUrl;
-  readonly cookies: SessionCookies;
-}
 
 const refuse = (message: string): Refusal => new Refusal('csrf', message);
 
@@ -16,7 +10,7 @@ const refuse = (message: string): Refusal => new Refusal('csrf', message);
 export const hasHeaderProof = (exchange: Exchange, cookies: SessionCookies): boolean =>
   exchange.headers['x-csrf'] === '1' || cookies.isXsrfToken(exchange, exchange.header('x-xsrf-token'));
 
-export function isFromOwnPage({ headers }: Exchange, publicUrl: PublicUrl): boolean {
+export function isFromOwnPage({ headers, publicUrl }: Exchange): boolean {
   const { origin, 'sec-fetch-site': fetchSite } = headers;
   // A page with a strict referrer policy posts to its own origin with `Origin: null`.
   if (fetchSite === 'same-origin') return origin === undefined || origin === 'null' || publicUrl.trusts(origin);
@@ -24,11 +18,11 @@ export function isFromOwnPage({ headers }: Exchange, publicUrl: PublicUrl): bool
 }
 
 /** For every call that a cookie authenticates. */
-export function checkCsrf(exchange: Exchange, kind: GuardKind, { publicUrl, cookies }: CsrfParts): void {
-  const { method, isWebSocket } = exchange;
+export function checkCsrf(exchange: Exchange, kind: GuardKind, cookies: SessionCookies): void {
+  const { method, isWebSocket, publicUrl } = exchange;
   const { origin, 'sec-fetch-site': fetchSite } = exchange.headers;
   if (kind === 'pages' && !isWebSocket) {
-    if (isSafeMethod(method) || isFromOwnPage(exchange, publicUrl)) return;
+    if (isSafeMethod(method) || isFromOwnPage(exchange)) return;
     if (!origin && !fetchSite && hasHeaderProof(exchange, cookies)) return;
     throw refuse(`A ${method} must come from a page on ${publicUrl.origin}.`);
   }

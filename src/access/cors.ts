@@ -1,8 +1,8 @@
 import type { Exchange } from '../http/exchange.js';
-import type { PublicUrl } from '../http/public-url.js';
 
 /** Opens the reply to an allowed origin, refusals included. True if it was a preflight, which is then answered. */
-export function handleCors(exchange: Exchange, { allowedOrigins }: PublicUrl): boolean {
+export function handleCors(exchange: Exchange): boolean {
+  const { allowedOrigins } = exchange.publicUrl;
   if (allowedOrigins.length === 0) return false;
   const {
     origin,

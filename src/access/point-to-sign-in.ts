@@ -1,6 +1,6 @@
 import type { Exchange } from '../http/exchange.js';
 import { isTopLevelGet } from '../http/fetch-metadata.js';
-import type { CheckedUrl, PublicUrl } from '../http/public-url.js';
+import type { CheckedUrl } from '../http/public-url.js';
 import { Refusal } from '../http/refusal.js';
 import type { Caller } from './caller.js';
 import type { Guard } from './guard.js';
@@ -13,8 +13,9 @@ export function pointToSignIn(
   exchange: Exchange,
   guard: Guard,
   caller: Caller | undefined,
-  { publicUrl, providers }: { readonly publicUrl: PublicUrl; readonly providers: ReadonlyMap<string, unknown> },
+  { providers }: { readonly providers: ReadonlyMap<string, unknown> },
 ): Refusal {
+  const { publicUrl } = exchange;
   const { code, message, extras } = refusal;
   const { demand: stepUp } = extras;
   if (stepUp && caller?.bearer)
@@ -32,7 +33,7 @@ export function pointToSignIn(
 
   const choices = stepUp && caller ? [caller.provider] : guard.providers;
   const isPage = guard.kind === 'pages' && isTopLevelGet(exchange);
-  const page = isPage ? urlOf(exchange, publicUrl) : stepUp && publicUrl.readReturnUrl(exchange.headers.referer ?? '');
+  const page = isPage ? urlOf(exchange) : stepUp && publicUrl.readReturnUrl(exchange.headers.referer ?? '');
   const loginUrl = publicUrl.path('/bff/login', {
     provider: choices.length < providers.size ? choices.map(({ name }) => name).join(',') : undefined,
     ...queryFor(whole),
@@ -44,7 +45,7 @@ export function pointToSignIn(
 }
 
 /** The URL that was asked for, on the public origin. */
-export function urlOf({ path, query }: Exchange, publicUrl: PublicUrl): CheckedUrl {
+export function urlOf({ path, query, publicUrl }: Exchange): CheckedUrl {
   const target = `${path}${query}`.replace(
     /[\x80-\xff]/g,
     (byte) => `%${byte.charCodeAt(0).toString(16).toUpperCase()}`,

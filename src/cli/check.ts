@@ -1,17 +1,18 @@
 import { ConfigError } from '../config/config-error.js';
 import { defaultConfigFile, loadConfig } from '../config/load-config.js';
-import type { Config } from '../config/parse-config.js';
+import { type Config, sitesOf } from '../config/parse-config.js';
+import type { SiteConfig } from '../config/resolve/resolve-site.js';
 import { formatUrlsToRegister } from '../config/urls-to-register.js';
 import { Runtime } from '../gateway/runtime.js';
 import { reasonOf } from '../http/refusal.js';
 import { randomSecret } from '../http/secrets.js';
-import { readTlsFiles } from '../server/listener.js';
+import { readCertificates } from '../server/certificates.js';
 import { Background } from '../sessions/background.js';
 import type { Store } from '../stores/store.js';
 import { createLog, exitAfterOutput } from '../telemetry/log.js';
 import { Telemetry } from '../telemetry/telemetry.js';
 import { type Finding, formatSection, summarize, unknown } from './check/finding.js';
-import { reviewConfig } from './check/review-config.js';
+import { reviewConfig, reviewSite } from './check/review-config.js';
 import { tryProvider } from './check/try-provider.js';
 import { tryStore } from './check/try-store.js';
 import { tryUpstreams } from './check/try-upstreams.js';
@@ -21,7 +22,7 @@ type Section = readonly [title: string, findings: Finding[] | Promise<Finding[]>
 /** Builds what `serve` builds and starts none of it, so that a file which `serve` would refuse is refused here. */
 function assemble(config: Config, file: string): Runtime {
   try {
-    if (config.tls) readTlsFiles(config.tls);
+    readCertificates(config);
     // With keys of its own it makes no key file, and only a request would touch the store.
     return new Runtime(
       { ...config, session: { ...config.session, keys: [randomSecret()] } },
@@ -38,13 +39,21 @@ function assemble(config: Config, file: string): Runtime {
   }
 }
 
-function startTries({ config, providers, publicUrl }: Runtime): Section[] {
+/** With several sites, each title says whose part it is. */
+const titleFor = ({ name }: SiteConfig, title: string): string => (name ? `Site ${name}: ${title}` : title);
+
+function startTries({ config, sites }: Runtime): Section[] {
   return [
-    ...[...providers.values()].map(
-      (provider): Section => [`Provider ${provider.name}`, tryProvider(provider, publicUrl, config)],
+    ...sites.flatMap((site) =>
+      [...site.providers.values()].map(
+        (provider): Section => [
+          titleFor(site.config, `Provider ${provider.name}`),
+          tryProvider(provider, site.mainUrl, site.config),
+        ],
+      ),
     ),
     ['Session store', tryStore(config.session)],
-    ['Upstreams', tryUpstreams(config.routes)],
+    ...sitesOf(config).map((site): Section => [titleFor(site, 'Upstreams'), tryUpstreams(site.routes)]),
   ];
 }
 
@@ -55,6 +64,7 @@ export async function run(given: string | undefined, { offline }: { offline?: bo
   const notTried = unknown('--offline: the providers, the store and the upstreams were not tried.');
   const sections: Section[] = [
     [`Config ${file}`, [...reviewConfig(config), ...(offline ? [notTried] : [])]],
+    ...config.sites.map((site): Section => [titleFor(site, 'Config'), [...reviewSite(site, config)]]),
     ...(offline ? [] : startTries(runtime)),
   ];
   const all: Finding[] = [];
@@ -63,8 +73,12 @@ export async function run(given: string | undefined, { offline }: { offline?: bo
     if (findings.length > 0) console.log(formatSection(title, findings));
     all.push(...findings);
   }
-  for (const provider of config.providers) {
-    console.log(`URLs to register at ${provider.name}\n${formatUrlsToRegister(config, provider)}\n`);
+  for (const site of sitesOf(config)) {
+    for (const provider of site.providers) {
+      console.log(
+        `${titleFor(site, `URLs to register at ${provider.name}`)}\n${formatUrlsToRegister(site, provider)}\n`,
+      );
+    }
   }
   console.log(summarize(all));
   exitAfterOutput(all.some(({ verdict }) => verdict === 'failed') ? 1 : 0);

@@ -1,7 +1,9 @@
 import { loadConfig } from '../config/load-config.js';
-import type { Config } from '../config/parse-config.js';
+import { sitesOf } from '../config/parse-config.js';
 import type { AccessRules, TokenRule } from '../config/resolve/resolve-access.js';
 import type { RouteConfig } from '../config/resolve/resolve-route.js';
+import type { SiteConfig } from '../config/resolve/resolve-site.js';
+import { indexByHost } from '../config/resolve/site-hosts.js';
 import type { Endpoint } from '../endpoints/endpoint.js';
 import { Endpoints } from '../endpoints/endpoints.js';
 import { noRoute, RouteTable } from '../gateway/route-table.js';
@@ -81,6 +83,13 @@ function describeRoute(route: RouteConfig, { path, query }: Target, basePath: st
     ['Token', `${type}: ${TOKENS[type]}`],
     ...linesOf('Token', { audience, resource, scopes: scopes?.join(' ') }),
     ...Object.entries(route.claimHeaders ?? {}).map(([name, claim]): Line => ['Header', `${name}: the claim ${claim}`]),
+    ...linesOf(
+      'Header',
+      route.assertion ? { [route.assertion.header]: `a signed assertion for ${route.assertion.audience}` } : {},
+    ),
+    ...(route.folder || upstreams.length > 0
+      ? []
+      : [['Upstream', 'chosen by the proxy in front (forward-auth)'] as const]),
     ...(route.folder ? [['Folder', `${route.folder} (GET and HEAD only; other methods get 405)`] as const] : upstreams),
   ];
 }
@@ -91,7 +100,7 @@ function describeEndpoint({ path, methods, rateLimited }: Endpoint, method: stri
 }
 
 /** Takes the pipeline's first steps, as far as they go without a caller. Throws what the pipeline would. */
-function explain(config: Config, publicUrl: PublicUrl, request: Request): Line[] {
+function explain(config: SiteConfig, publicUrl: PublicUrl, request: Request): Line[] {
   const { basePath } = publicUrl;
   const target = parseTarget(request.target);
   const endpoint = new Endpoints(config, basePath).find(target.path);
@@ -124,11 +133,13 @@ function readRequest(method: string, pathOrUrl: string) {
 export async function run(method: string, path: string, options: { config?: string; host?: string }): Promise<void> {
   const given = readRequest(method, path);
   const config = await loadConfig(options.config, { withoutSecrets: true });
-  const publicUrl = new PublicUrl(config.publicUrl);
-  const request = { ...given, askedHost: hostnameOf(options.host ?? given.host ?? publicUrl.host) };
+  const request = { ...given, askedHost: hostnameOf(options.host ?? given.host ?? new URL(config.publicUrl).host) };
+  const site = indexByHost(sitesOf(config), (one) => one)(request.askedHost) ?? config;
+  const publicUrl = new PublicUrl(site.publicUrl);
   const lines: Line[] = [['Request', `${request.method} ${request.target} on ${request.askedHost}`]];
+  if (site.name) lines.push(['Site', `${site.name} (${site.publicUrl})`]);
   try {
-    lines.push(...explain(config, publicUrl, request));
+    lines.push(...explain(site, publicUrl, request));
   } catch (error) {
     lines.push(...describeRefusal(error, publicUrl));
   }

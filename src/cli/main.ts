@@ -69,6 +69,7 @@ command('sessions', 'List or end sessions.', () => import('./sessions.js'))
   .option('--sid <SID>', 'those of this session at the provider')
   .option('--id <ID>', 'the one with this id, as `list` shows it')
   .option('--provider <NAME>', 'only those at this provider')
+  .option('--site <NAME>', 'only those of this site; the main one is `default`')
   .option('--config <FILE>', "the gateway's config (default: $COATCHECK_CONFIG or coatcheck.yaml)")
   .option('--json', 'print JSON')
   .addHelpText('after', '\nIt opens the session store itself, whether or not the gateway is running.');

@@ -1,8 +1,9 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { loadConfig } from '../config/load-config.js';
-import type { Config } from '../config/parse-config.js';
-import type { Block } from '../config/read/source.js';
+import { type Config, sitesOf } from '../config/parse-config.js';
+import { type Block, fieldsOf } from '../config/read/source.js';
+import { MAIN_SITE } from '../config/resolve/site-hosts.js';
 import type { Gateway } from '../embedding/gateway.js';
 import { isRefusal, reasonOf } from '../http/refusal.js';
 import { KEY_FILE } from '../sessions/key-file.js';
@@ -18,11 +19,16 @@ interface Options extends SessionFilter {
   readonly json?: boolean;
 }
 
-const COLUMNS = ['id', 'provider', 'sub', 'sid', 'createdAt', 'expiresAt', 'address', 'userAgent'] as const;
+const COLUMNS = ['id', 'site', 'provider', 'sub', 'sid', 'createdAt', 'expiresAt', 'address', 'userAgent'] as const;
 
 /** What only serving needs is left out: its files and variables may be absent here, and no upstream is probed. */
-const withoutServing = ({ routes, tls, admin, forwardAuth, shutdown, ...rest }: Block): Block => ({
-  ...rest,
+const withoutRoutes = ({ routes, tls, pages, ...rest }: Block): Block => rest;
+
+const withoutServing = ({ admin, forwardAuth, shutdown, sites, ...rest }: Block): Block => ({
+  ...withoutRoutes(rest),
+  sites: Object.fromEntries(
+    Object.entries(fieldsOf(sites)).map(([name, site]) => [name, withoutRoutes(fieldsOf(site))]),
+  ),
   // Closing waits up to this long for revocations.
   shutdown: { deadline: '1m' },
 });
@@ -45,8 +51,9 @@ function logFor(action: string): Log {
 }
 
 function tabulate(sessions: readonly SessionSummary[]): string {
-  const rows = [COLUMNS, ...sessions.map((session) => COLUMNS.map((name) => asPlainText(session[name] ?? '-')))];
-  const widths = COLUMNS.map((_, column) => rows.reduce((most, row) => Math.max(most, row[column]?.length ?? 0), 0));
+  const columns = COLUMNS.filter((name) => name !== 'site' || sessions.some(({ site }) => site));
+  const rows = [columns, ...sessions.map((session) => columns.map((name) => asPlainText(session[name] ?? '-')))];
+  const widths = columns.map((_, column) => rows.reduce((most, row) => Math.max(most, row[column]?.length ?? 0), 0));
   const line = (row: readonly string[]): string => row.map((cell, at) => cell.padEnd(widths[at] ?? 0)).join('  ');
   return rows.map((row) => line(row).trimEnd()).join('\n');
 }
@@ -77,7 +84,9 @@ export async function run(action: string, { config: file, json, ...filter }: Opt
     throw new UsageError('Name the sessions to end with --sub, --sid or --id.');
 
   const config = await loadConfig(file, { adjust: withoutServing });
-  const providers = config.providers.map(({ name }) => name);
+  const providers = [...new Set(sitesOf(config).flatMap((site) => site.providers.map(({ name }) => name)))];
+  const sites = sitesOf(config).map(({ name = MAIN_SITE }) => name);
+  if (filter.site && !sites.includes(filter.site)) throw new UsageError(`--site must be one of ${sites.join(', ')}.`);
   if (filter.provider && !providers.includes(filter.provider))
     throw new UsageError(`--provider must be one of ${providers.join(', ')}.`);
   requireStore(config);

@@ -1,74 +1,33 @@
-import type { z } from 'zod';
 import { isLoopback } from '../http/is-loopback.js';
 import { portOf, withoutBrackets } from '../http/url-parts.js';
 import { ConfigError, formatProblem, type Problem } from './config-error.js';
 import { LIMITS } from './limits.js';
-import { isBlock } from './read/source.js';
-import { checkPlainHttp, type ProviderConfig, resolveProvider } from './resolve/resolve-provider.js';
-import { type ResolvedRoutes, resolveRoutes } from './resolve/resolve-routes.js';
+import { fieldsOf } from './read/source.js';
 import { resolveSession, type SessionConfig } from './resolve/resolve-session.js';
-import { reviewRequirement } from './resolve/review-access.js';
-import { reviewProvidersWithRoutes } from './resolve/review-providers.js';
+import { resolveFurtherSites, resolveSite, type SiteConfig } from './resolve/resolve-site.js';
 import { type ParseOptions, Scope } from './resolve/scope.js';
-import { type Requirement, requirement } from './schema/access-schema.js';
-import { providerSchema } from './schema/provider-schema.js';
-import { readShape } from './schema/read-shape.js';
+import { readShape, wellFormedKeys } from './schema/read-shape.js';
 import type { Address } from './schema/scalars.js';
 import { configSchema, type Settings } from './schema/schema.js';
 
 /** A checked, frozen config: defaults filled in, presets applied, paths absolute. */
-export interface Config extends ResolvedRoutes, Readonly<Omit<Settings, 'providers' | 'routes' | 'session'>> {
-  /** Has no trailing slash. */
-  readonly publicUrl: string;
+export interface Config extends SiteConfig, Readonly<Omit<Settings, keyof SiteConfig | 'sites'>> {
   readonly listen: Address;
-  readonly providers: readonly ProviderConfig[];
+  readonly tls?: Settings['tls'];
   readonly session: SessionConfig;
+  /** The further sites. The config itself is the main one. */
+  readonly sites: readonly SiteConfig[];
   /** Files and folders that no route may serve: the config, its secrets and the store. */
   readonly privateFiles: readonly string[];
   /** Where the config does less than it seems to, each with its cure. The gateway warns of them, and `check` fails. */
   readonly findings: readonly string[];
 }
 
-const ENDPOINT_PATHS = /^\/(signin-idp|signout-(callback-)?oidc|bff\/(?!callback).*)$/;
-const DIALECT_PATHS: Partial<Record<Settings['dialect'], RegExp>> = {
-  'auth-gateway': /^\/(login|logout|userinfo|gatewaystatus)$/,
-  blazor: /^\/api\/(account\/log(in|out)|user)$/,
-};
+export const sitesOf = (config: Config): SiteConfig[] => [config, ...config.sites];
 
 const parsed = new WeakSet<object>();
 
 export const isConfig = (value: object): value is Config => parsed.has(value);
-
-const fieldsOf = (value: unknown): Record<string, unknown> => (isBlock(value) ? value : {});
-
-/** A fault in one part must not hide the faults of another, so each well-formed part is checked further. */
-const wellFormed = <Schema extends z.ZodType>(schema: Schema, value: unknown): z.output<Schema> | undefined =>
-  schema.safeParse(value).data;
-
-function resolveProviders(given: unknown, settings: Partial<Settings>, scope: Scope): ProviderConfig[] {
-  const providers: ProviderConfig[] = [];
-  const taken = new Set<string>();
-  Object.entries(fieldsOf(given)).forEach(([name, value], index) => {
-    const shape = wellFormed(providerSchema, value);
-    if (!shape) return;
-    const stem = settings.dialect === 'auth0' ? '/callback' : '/signin-oidc';
-    const defaults = {
-      callbackPath: index === 0 ? stem : `${stem}-${name}`,
-      allowInsecureHttp: settings.allowInsecureHttp ?? true,
-    };
-    const provider = resolveProvider(name, shape, defaults, scope.at(name));
-    const path = provider.callbackPath.toLowerCase();
-    if (taken.has(path) || ENDPOINT_PATHS.test(path) || DIALECT_PATHS[settings.dialect ?? 'bff']?.test(path)) {
-      scope.at(name).report('callbackPath', 'is taken; each provider needs a path of its own');
-    }
-    taken.add(path);
-    providers.push(provider);
-  });
-  if (given === fieldsOf(given) && Object.keys(fieldsOf(given)).length === 0) {
-    scope.report('', 'is empty; add a provider with issuer, clientId and clientSecret');
-  }
-  return providers;
-}
 
 function resolveListeners(settings: Partial<Settings>, url: URL | undefined, scope: Scope) {
   const { tls, admin, forwardAuth } = settings;
@@ -118,32 +77,18 @@ export function tryConfig(input: unknown, options: ParseOptions): { config?: Con
   readShape(configSchema, input, [], scope.problems);
   if (scope.problems.length > LIMITS.problems) return { problems: scope.problems };
   const fields = fieldsOf(input);
-  const settings: Partial<Settings> = Object.fromEntries(
-    Object.entries(configSchema.shape).map(([key, schema]) => [key, wellFormed(schema, fields[key])]),
-  );
-
+  const settings = wellFormedKeys(configSchema, fields);
+  const session = settings.session && resolveSession(settings.session, scope.at('session'));
+  const surroundings = { ...settings, hasForwardAuth: Boolean(fields.forwardAuth) };
+  const main = resolveSite(fields, settings, surroundings, scope);
+  const sites = resolveFurtherSites(fields.sites, main, surroundings, scope.at('sites'));
   const url = settings.publicUrl ? new URL(settings.publicUrl) : undefined;
-  checkPlainHttp(scope, 'publicUrl', settings.publicUrl, settings.allowInsecureHttp ?? true);
-  if (url && !/^(\/[\w.~-]+)*\/*$/.test(url.pathname)) {
-    scope.report('publicUrl', 'may have only letters, digits, "-", "_", "." and "~" in its path');
-  }
-  const policies: Record<string, Requirement | undefined> = Object.fromEntries(
-    Object.entries(fieldsOf(fields.policies)).map(([name, value]) => [name, wellFormed(requirement, value)]),
-  );
-  const names = { providers: Object.keys(fieldsOf(fields.providers)), policies };
-  for (const [name, policy] of Object.entries(policies)) reviewRequirement(policy, scope.at('policies', name));
-  const given = Array.isArray(fields.routes) ? fields.routes : [];
-  const routes = resolveRoutes(given, names, Boolean(fields.forwardAuth), scope.at('routes'));
-  const providers = resolveProviders(fields.providers, settings, scope.at('providers'));
-  reviewProvidersWithRoutes(providers, routes, Object.values(policies), scope);
-
   const config = {
     ...settings,
+    ...main,
     ...resolveListeners(settings, url, scope),
-    publicUrl: url?.href.replace(/\/+$/, ''),
-    providers,
-    ...routes,
-    session: settings.session && resolveSession(settings.session, scope.at('session')),
+    session,
+    sites,
     privateFiles: scope.privateFiles,
   };
   if (scope.problems.length > 0) return { problems: scope.problems };

@@ -1,9 +1,9 @@
 import { asPlainText } from '../telemetry/plain-text.js';
-import type { Config } from './parse-config.js';
 import type { ProviderConfig } from './resolve/resolve-provider.js';
+import type { SiteConfig } from './resolve/resolve-site.js';
 
 /** The gateway's URLs that belong in the client's registration at a provider. */
-export function urlsToRegister({ publicUrl }: Config, { callbackPath }: ProviderConfig) {
+export function urlsToRegister({ publicUrl }: SiteConfig, { callbackPath }: ProviderConfig) {
   return [
     { purpose: 'Redirect URI', url: publicUrl + callbackPath },
     { purpose: 'Post-logout redirect URI', url: `${publicUrl}/signout-callback-oidc` },
@@ -14,7 +14,7 @@ export function urlsToRegister({ publicUrl }: Config, { callbackPath }: Provider
 }
 
 /** The same, as indented lines for a terminal. */
-export function formatUrlsToRegister(config: Config, provider: ProviderConfig): string {
+export function formatUrlsToRegister(config: SiteConfig, provider: ProviderConfig): string {
   return urlsToRegister(config, provider)
     .map(({ purpose, url }) => `  ${purpose.padEnd(37)}${asPlainText(url)}`)
     .join('\n');

@@ -1,8 +1,9 @@
 import type { z } from 'zod';
-import { type Block, isBlock } from '../config/read/source.js';
+import { type Block, fieldsOf, isBlock } from '../config/read/source.js';
 import { bearer } from '../config/schema/access-schema.js';
 import { providerSchema } from '../config/schema/provider-schema.js';
-import { configSchema } from '../config/schema/schema.js';
+import { configSchema, siteSchema } from '../config/schema/schema.js';
+import { isLoopback } from '../http/is-loopback.js';
 
 /** A route from the command line. */
 export type Target = { readonly path: string } & ({ readonly app: string } | { readonly api: string });
@@ -12,13 +13,13 @@ interface Surroundings {
   readonly store: string;
   readonly targets: readonly Target[];
   /** How to reach the built-in provider that stands in for the one of this name. */
-  clientAt(name: string): Block;
+  clientAt(name: string, site?: string): Block;
 }
 
 // What an app can notice is kept. What ties the file to a deployment or a vendor, or may need a secret, is not.
 const KEPT = {
-  top: ['allowedOrigins', 'dialect', 'policies', 'rateLimit', 'log', 'dev'],
-  session: ['idleTimeout', 'maxLifetime', 'sameSite', 'concurrentProviders'],
+  top: ['allowedOrigins', 'dialect', 'policies', 'pages', 'rateLimit', 'log', 'dev'],
+  session: ['idleTimeout', 'maxLifetime', 'persistent', 'sameSite', 'concurrentProviders'],
   provider: [
     'label',
     'callbackPath',
@@ -52,10 +53,25 @@ function adaptProvider(provider: unknown, client: Block): unknown {
   });
 }
 
-function adaptRoute(route: unknown, publicHost: string | undefined): unknown {
+const takesSession = ({ auth, app }: Block): boolean => (auth ? auth !== 'none' && auth !== 'bearer' : !app);
+
+/** Browsers take every name under localhost for this machine, so the hosts that share a sign-in are moved there. */
+function localHostsOf(
+  routes: readonly unknown[],
+  publicHost: string | undefined,
+  ownHost: string,
+): Map<unknown, string> {
+  const shared = routes
+    .map(fieldsOf)
+    .filter(takesSession)
+    .flatMap(({ host }) => (typeof host === 'string' && !isLoopback(host) ? host : []));
+  return new Map([...shared.map((host) => [host, `${host}.localhost`] as const), [publicHost ?? '', ownHost]]);
+}
+
+function adaptRoute(route: unknown, localHosts: ReadonlyMap<unknown, string>): unknown {
   if (!isBlock(route)) return route;
   const adapted = { ...route };
-  if (publicHost && route.host === publicHost) adapted.host = 'localhost';
+  if (localHosts.has(route.host)) adapted.host = localHosts.get(route.host);
   if (route.bearer) adapted.bearer = keep(route.bearer, bearer, KEPT.bearer);
   // Entra ID's own grant; the standard one does the same job.
   if (isBlock(route.token) && route.token.type === 'on-behalf-of') adapted.token = { ...route.token, type: 'exchange' };
@@ -71,21 +87,38 @@ function aimAt(routes: readonly unknown[], target: Target): unknown[] {
   return routes.map((route) => (matches(route) ? { ...route, ...noTarget, ...target } : route));
 }
 
-/** A config as it is written, moved to loopback and to the built-in provider. */
-export function adaptConfig(raw: Block, { port, store, targets, clientAt }: Surroundings): Block {
+/** The keys that the top level and a further site have in common. Such a site is served at NAME.localhost. */
+function adaptSite(raw: Block, site: string | undefined, { port, targets, clientAt }: Surroundings): Block {
   const [, host, path = ''] = /^https?:\/\/([^/:]+)[^/]*(\/[^$]*$)?/.exec(String(raw.publicUrl)) ?? [];
   const { providers = { main: {} }, routes = [] } = raw;
-  const adaptEach = (block: Block) =>
-    Object.fromEntries(Object.entries(block).map(([name, value]) => [name, adaptProvider(value, clientAt(name))]));
+  const ownHost = site ? `${site.toLowerCase()}.localhost` : 'localhost';
+  const adaptProviders = (block: Block) =>
+    Object.fromEntries(
+      Object.entries(block).map(([name, value]) => [name, adaptProvider(value, clientAt(name, site))]),
+    );
+  function adaptRoutes(list: readonly unknown[]): unknown[] {
+    const localHosts = localHostsOf(list, host, ownHost);
+    return (site ? [] : targets).reduce(
+      aimAt,
+      list.map((route) => adaptRoute(route, localHosts)),
+    );
+  }
+  return {
+    publicUrl: `http://${ownHost}:${port}${path}`,
+    providers: isBlock(providers) ? adaptProviders(providers) : providers,
+    routes: Array.isArray(routes) ? adaptRoutes(routes) : routes,
+  };
+}
+
+/** A config as it is written, moved to loopback and to the built-in provider. */
+export function adaptConfig(raw: Block, surroundings: Surroundings): Block {
+  const sites = Object.entries(fieldsOf(raw.sites)).map(([name, site]) => [
+    name,
+    keep(site, siteSchema, [...KEPT.top, 'session'], adaptSite(fieldsOf(site), name, surroundings)),
+  ]);
   return keep({ log: { level: 'warn' }, ...raw }, configSchema, KEPT.top, {
-    publicUrl: `http://localhost:${port}${path}`,
-    providers: isBlock(providers) ? adaptEach(providers) : providers,
-    routes: Array.isArray(routes)
-      ? targets.reduce(
-          aimAt,
-          routes.map((route) => adaptRoute(route, host)),
-        )
-      : routes,
-    session: keep(raw.session, configSchema.shape.session.unwrap(), KEPT.session, { store }),
+    ...adaptSite(raw, undefined, surroundings),
+    session: keep(raw.session, configSchema.shape.session.unwrap(), KEPT.session, { store: surroundings.store }),
+    sites: Object.fromEntries(sites),
   }) as Block;
 }

@@ -21,6 +21,10 @@ export function formatBanner({ config, standIns, state, isDemo }: RunningDev): s
     ...rows('Users', usersOf(config).map(describeUser)),
     ...rows('Routes', isDemo ? [] : config.routes.map(describeRoute)),
     ...rows(
+      'Sites',
+      config.sites.map(({ name, publicUrl }) => `${publicUrl} (${name})`),
+    ),
+    ...rows(
       'Provider',
       standIns.map(({ name, issuer }) => (standIns.length > 1 ? `${issuer} (${name})` : issuer)),
     ),

@@ -1,12 +1,12 @@
 import { join } from 'node:path';
 import { loadConfig } from '../config/load-config.js';
-import { type Config, parseConfig } from '../config/parse-config.js';
+import { type Config, parseConfig, sitesOf } from '../config/parse-config.js';
 import type { Block } from '../config/read/source.js';
 import { createGateway } from '../embedding/gateway.js';
 import { randomSecret } from '../http/secrets.js';
 import { adaptConfig, type Target } from './adapt-config.js';
 import { prepareDemo } from './demo/demo.js';
-import { type StandIn, startStandIn } from './start-stand-in.js';
+import { type StandIn, standInName, startStandIn } from './start-stand-in.js';
 import { openStateFolder, type StateFolder } from './state-folder.js';
 
 interface DevOptions {
@@ -34,7 +34,7 @@ export async function startDev({ file, targets, port }: DevOptions): Promise<Run
         port,
         targets,
         store: join(folder, 'sessions'),
-        clientAt: (name) => ({ issuer: issuerOf(name), clientId: 'gateway', clientSecret }),
+        clientAt: (name, site) => ({ issuer: issuerOf(standInName(name, site)), clientId: 'gateway', clientSecret }),
       });
     return file === undefined ? parseConfig(adjust(demo?.config ?? {})) : loadConfig(file, { adjust, onWarning });
   }
@@ -42,7 +42,9 @@ export async function startDev({ file, targets, port }: DevOptions): Promise<Run
   // The config says which providers to start, and only then are their issuers known: so it is loaded twice.
   const plan = await load('.', []);
   const state = openStateFolder(port);
-  const standIns = await Promise.all(plan.providers.map((one) => startStandIn(one, plan, state.path, demo?.ttl)));
+  const standIns = await Promise.all(
+    sitesOf(plan).flatMap((site) => site.providers.map((one) => startStandIn(one, site, plan, state.path, demo?.ttl))),
+  );
   const config = await load(state.path, standIns, () => {});
   const gateway = await createGateway(config);
   await (demo ? demo.serve(gateway) : gateway.listen());

@@ -1,6 +1,7 @@
 import { join } from 'node:path';
 import type { Config } from '../config/parse-config.js';
 import type { ProviderConfig } from '../config/resolve/resolve-provider.js';
+import type { SiteConfig } from '../config/resolve/resolve-site.js';
 import { gatewayClient, machineClient, type ProviderOptions, sampleUsers, startProvider } from './provider/index.js';
 import { openStateFile } from './provider/state-file.js';
 
@@ -13,15 +14,20 @@ export interface StandIn {
   keepPort(): void;
 }
 
+export const standInName = (provider: string, site?: string): string => (site ? `${site}.${provider}` : provider);
+
 export const usersOf = (config: Config) => config.dev?.users ?? sampleUsers;
 
 /** Starts a built-in provider in the place of a configured one. */
 export async function startStandIn(
-  { name, clientId, clientSecret, callbackPath, allowInsecurePasswordGrant }: ProviderConfig,
+  provider: ProviderConfig,
+  site: SiteConfig,
   config: Config,
   folder: string,
   ttl?: ProviderOptions['ttl'],
 ): Promise<StandIn> {
+  const { clientId, clientSecret, callbackPath, allowInsecurePasswordGrant } = provider;
+  const name = standInName(provider.name, site.name);
   const stateDir = join(folder, 'providers', name);
   const options: ProviderOptions = {
     stateDir,
@@ -29,7 +35,7 @@ export async function startStandIn(
     users: usersOf(config),
     allowPasswordGrant: allowInsecurePasswordGrant,
     clients: [
-      gatewayClient({ id: clientId, secret: clientSecret, publicUrl: config.publicUrl, callbackPath }),
+      gatewayClient({ id: clientId, secret: clientSecret, publicUrl: site.publicUrl, callbackPath }),
       machineClient({ id: 'worker', secret: 'worker', roles: ['worker'] }),
     ],
   };

@@ -1,4 +1,4 @@
-import type { Hooks } from '../sites/site.js';
+import type { Hooks } from '../sites/hooks.js';
 import type { Store } from '../stores/store.js';
 
 const STORE_METHODS: readonly (keyof Store)[] = [

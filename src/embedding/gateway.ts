@@ -5,17 +5,19 @@ import { type Config, isConfig, parseConfig } from '../config/parse-config.js';
 import type { AccessInput } from '../config/schema/access-schema.js';
 import type { ConfigInput } from '../config/schema/schema.js';
 import { Engine, type Work } from '../gateway/engine.js';
-import { askedHostOf, type NodeRequest, targetOf } from '../http/exchange.js';
+import { askedHostOf, hostnameOf, type NodeRequest, targetOf } from '../http/exchange.js';
 import { parseTarget } from '../http/parse-target.js';
 import { Refusal } from '../http/refusal.js';
 import { containErrors, responseFor } from '../http/upgrade-response.js';
 import { renderRefusal } from '../pages/render-refusal.js';
+import { readCertificates } from '../server/certificates.js';
 import { drain } from '../server/drain.js';
-import { type Listener, readTlsFiles } from '../server/listener.js';
+import type { Listener } from '../server/listener.js';
 import { checkReloadable, openListeners, type Ports } from '../server/listeners.js';
-import { endMatching, findSessions, type SessionFilter, searchSessions } from '../sessions/search-sessions.js';
-import { type SessionSummary, summarize } from '../sessions/session.js';
-import type { Hooks } from '../sites/site.js';
+import { findSessions, type SessionFilter } from '../sessions/search-sessions.js';
+import type { SessionSummary } from '../sessions/session.js';
+import type { Hooks } from '../sites/hooks.js';
+import { endSessionsAsAdmin, listSessions } from '../sites/site-sessions.js';
 import { checkHooks } from './check-hooks.js';
 import { type HostRequest, type HostResponse, requestOf, takeOver } from './host-app.js';
 import { type LocalGuard, LocalGuards } from './local-guard.js';
@@ -65,15 +67,18 @@ function checked(config: Config | ConfigInput): Config {
 }
 
 function isOurs(request: NodeRequest, { runtime }: Engine): boolean {
+  const peer = runtime.trustedProxies.peerOf(request.socket.remoteAddress, request.headers);
+  const asked = { askedHost: askedHostOf(peer, request.headers), isHostRelayed: Boolean(peer.host) };
+  const site = runtime.ownerOf(hostnameOf(asked.askedHost)) ?? runtime.main;
+  // The host app belongs to the main site. A further site's visitors must not reach it past that site's routes.
+  if (site !== runtime.main) return true;
   // Routers send no preflight to the guard of a local POST or PUT.
   const { origin = '', 'access-control-request-method': asksFor } = request.headers;
-  if (request.method === 'OPTIONS' && asksFor && runtime.publicUrl.allowedOrigins.includes(origin)) return true;
+  if (request.method === 'OPTIONS' && asksFor && site.mainUrl.allowedOrigins.includes(origin)) return true;
   try {
     const { path } = parseTarget(targetOf(request));
-    const peer = runtime.trustedProxies.peerOf(request.socket.remoteAddress, request.headers);
-    const asked = { askedHost: askedHostOf(peer, request.headers), isHostRelayed: Boolean(peer.host) };
     return Boolean(
-      runtime.endpoints.find(path) ?? runtime.routes.find({ method: request.method ?? '', path, ...asked }).route,
+      site.endpoints.find(path) ?? site.routes.find({ method: request.method ?? '', path, ...asked }).route,
     );
   } catch {
     // The pipeline will refuse it.
@@ -95,7 +100,7 @@ export function gatewayOver(engine: Engine, readMetrics?: () => Promise<string>)
   const ignoreUpgrade: Work = async (exchange, runtime) => {
     if (!exchange.hasBody) return engine.proxy(exchange, runtime);
     const refusal = new Refusal('bad_request', 'Send a request that has a body without an Upgrade header.');
-    renderRefusal(exchange, refusal, runtime.publicUrl.home);
+    renderRefusal(exchange, refusal);
   };
 
   async function close(): Promise<void> {
@@ -134,23 +139,20 @@ export function gatewayOver(engine: Engine, readMetrics?: () => Promise<string>)
       else throw error;
     },
     async findUser(id) {
-      const { sessions, credentials } = engine.runtime;
+      const { sessions, credentials } = engine.runtime.main;
       const [found] = await findSessions(sessions, { id: String(id) });
       const session = found && (await credentials.ofSessions.unlessEnded(found, true));
-      return session && userOf(callerOfSession(session), () => engine.runtime);
+      return session && userOf(callerOfSession(session), () => engine.runtime.main);
     },
-    async listSessions(filter = {}, page = {}) {
-      const { sessions, cursor } = await searchSessions(engine.runtime.sessions, filter, page);
-      return { sessions: sessions.map(summarize), cursor };
-    },
+    listSessions: (filter = {}, page = {}) => listSessions(engine.runtime.sites, filter, page),
     async endSessions(filter) {
       if (!filter.id && !filter.sub && !filter.sid) throw new TypeError('Name the sessions to end by sub, sid or id.');
-      return endMatching(engine.runtime.sessions, filter, 'admin');
+      return endSessionsAsAdmin(engine.runtime.sites, filter);
     },
     reload(input) {
       const config = checked(input);
       checkReloadable(engine.runtime.config, config);
-      const certificates = config.tls && readTlsFiles(config.tls);
+      const certificates = readCertificates(config);
       engine.reload(config);
       if (certificates) for (const listener of listeners) listener.useCertificates(certificates);
     },

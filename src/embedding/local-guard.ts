@@ -74,7 +74,7 @@ export class LocalGuards {
       if (known) return known;
       const parsed = parseAccessRules(rules, runtime.config);
       warnOfFindings(parsed.findings, runtime.telemetry.log);
-      const guard = new Guard(kind, parsed.rules, runtime);
+      const guard = new Guard(kind, parsed.rules, runtime.main);
       const resource = { name: 'local', guard, token: NO_TOKEN, readsClaims: true };
       resources.set(runtime, resource);
       return resource;
@@ -107,7 +107,7 @@ export class LocalGuards {
         "No guard has let this request through. Put gateway.guard() or gateway.guardPages() before the handler, with { auth: 'optional' } to admit everybody.",
       );
     }
-    admission.user ??= admission.caller && userOf(admission.caller, () => this.engine.runtime);
+    admission.user ??= admission.caller && userOf(admission.caller, () => this.engine.runtime.main);
     return admission.user;
   }
 
@@ -119,8 +119,8 @@ export class LocalGuards {
     const exchange = this.exchangeOf(requestOf(request), () => raw);
     if (raw.writableEnded) return;
     if (raw.headersSent) exchange.reply.status = raw.statusCode;
-    const pointed = resource ? pointToSignIn(refusal, exchange, resource.guard, caller, runtime) : refusal;
-    refuseDirectly(exchange, pointed, resource, runtime);
+    const pointed = resource ? pointToSignIn(refusal, exchange, resource.guard, caller, runtime.main) : refusal;
+    refuseDirectly(exchange, pointed, runtime.main, resource);
   }
 
   /** A request that passes several guards is still one call in the log. */
@@ -133,8 +133,9 @@ export class LocalGuards {
     const earlier = this.admissions.get(exchange.request);
     let admitted = false;
     const work = () =>
-      runPipeline(exchange, runtime, {
-        route: () => (handleCors(exchange, runtime.publicUrl) ? undefined : resourceIn(runtime)),
+      // Guards take the main site's users alone. By the host, a caller could choose whose providers vouch for them.
+      runPipeline(exchange, runtime.main.receive(exchange), {
+        route: () => (handleCors(exchange) ? undefined : resourceIn(runtime)),
         deliver: (_exchange, resource, found) => {
           if (exchange.lifetime.interruption) throw exchange.lifetime.interruption;
           // A guard that needs no caller does not undo an earlier one.
@@ -143,7 +144,7 @@ export class LocalGuards {
           handToHost(exchange, caller);
           admitted = true;
         },
-        refuse: (_exchange, refusal, resource) => refuseDirectly(exchange, refusal, resource, runtime),
+        refuse: refuseDirectly,
       });
     // If the host app has begun a reply, ours cannot be sent.
     await this.engine.traced(exchange, work).catch(() => exchange.reply.cut());

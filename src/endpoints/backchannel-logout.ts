@@ -20,7 +20,11 @@ function providerOf(token: string, { providers }: Site): Provider {
   return provider;
 }
 
-async function chooseSessions(token: LogoutToken, provider: Provider, { sessions, hooks }: Site): Promise<Found> {
+async function chooseSessions(
+  token: LogoutToken,
+  provider: Provider,
+  { name, sessions, shared: { hooks } }: Site,
+): Promise<Found> {
   const find = (filter: SessionFilter): Promise<Found> =>
     findRecords(
       sessions,
@@ -36,6 +40,7 @@ async function chooseSessions(token: LogoutToken, provider: Provider, { sessions
   const withoutSid = token.sub && token.sid ? ofUser.sessions.filter(({ data }) => !data.sid) : [];
   const proposed = logoutEndsAllSessions ? ofUser : { ...named, sessions: [...named.sessions, ...withoutSid] };
   const verdict = await hooks.onLogoutToken?.({
+    site: name,
     provider: provider.name,
     claims: token.claims,
     sessions: proposed.sessions.map(summarize),

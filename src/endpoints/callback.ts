@@ -18,7 +18,8 @@ const LONGEST_PROVIDER_TEXT = 500;
 
 /** The back button, a reload, a sign-in left too long, or somebody else's link. No code is redeemed. */
 async function handleUnmatchedCallback(exchange: Exchange, site: Site, provider: Provider): Promise<void> {
-  const { cookies, publicUrl } = site;
+  const { cookies } = site;
+  const { publicUrl } = exchange;
   const hasSession = (await cookies.all(exchange)).length > 0;
   if (isFramed(exchange)) return tellParent(exchange, site, hasSession, publicUrl.home);
   if (hasSession) return returnToApp(exchange, site, publicUrl.home);
@@ -49,7 +50,7 @@ async function redeem(exchange: Exchange, site: Site, provider: Provider, signIn
     const text = [error ?? 'no code', description].filter(Boolean).join(': ').slice(0, LONGEST_PROVIDER_TEXT);
     throw new Refusal('sign_in_failed', `The identity provider answered: ${text}`);
   }
-  const redirectUri = site.publicUrl.url(provider.config.callbackPath);
+  const redirectUri = site.mainUrl.url(provider.config.callbackPath);
   const grant = {
     code,
     redirect_uri: redirectUri,
@@ -74,7 +75,8 @@ async function redeem(exchange: Exchange, site: Site, provider: Provider, signIn
 }
 
 export async function callback(exchange: Exchange, site: Site, provider: Provider): Promise<void> {
-  const { signIns, publicUrl } = site;
+  const { signIns } = site;
+  const { publicUrl } = exchange;
   const parameters = await readParameters(exchange);
   const state = parameters.get('state') ?? '';
   const signIn = await signIns.find(exchange, state);

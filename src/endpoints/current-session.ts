@@ -24,7 +24,7 @@ export async function findCurrentSession(
   const found = sessions.find(({ provider }) => providers.includes(provider));
   if (!found) return undefined;
   exchange.record.sub = found.data.sub;
-  if (needsProof) checkCsrf(exchange, 'api', site);
+  if (needsProof) checkCsrf(exchange, 'api', site.cookies);
   const session = renewsClaims ? await site.credentials.ofSessions.unlessEnded(found, false) : found;
   if (!session) return undefined;
   site.cookies.restoreXsrf(exchange, sessions);
@@ -42,6 +42,6 @@ export async function requireSession(
   const given = parameters ?? (await readParameters(exchange));
   const session = await findCurrentSession(exchange, site, given, options);
   if (session) return session;
-  const loginUrl = site.publicUrl.path('/bff/login', { provider: given.get('provider') });
+  const loginUrl = exchange.publicUrl.path('/bff/login', { provider: given.get('provider') });
   throw new Refusal('unauthenticated', 'Nobody is signed in.', { loginUrl });
 }

@@ -1,8 +1,9 @@
-import type { Config } from '../config/parse-config.js';
+import type { SiteConfig } from '../config/resolve/resolve-site.js';
 import type { Exchange } from '../http/exchange.js';
 import { networkOf } from '../http/rate-limit.js';
 import { methodNotAllowed } from '../http/refusal.js';
 import type { Provider } from '../oidc/provider.js';
+import { HANDOVER_PATH } from '../sign-in/hand-over.js';
 import type { Site } from '../sites/site.js';
 import { backchannelLogout } from './backchannel-logout.js';
 import { callback } from './callback.js';
@@ -10,7 +11,9 @@ import { clientScript } from './client-script.js';
 import { DIALECTS } from './dialects.js';
 import { type Endpoint, READ } from './endpoint.js';
 import { frontchannelLogout } from './frontchannel-logout.js';
+import { handover } from './handover.js';
 import { alive, ready } from './health.js';
+import { jwks } from './jwks.js';
 import { login, silentLogin } from './login.js';
 import { logout, SIGNED_OUT_PATH, signedOut } from './logout.js';
 import { ownSessions } from './own-sessions.js';
@@ -23,6 +26,7 @@ export const STANDARD: readonly Endpoint[] = [
   { path: '/bff/login', methods: ['GET'], handle: login, rateLimited: true },
   { path: '/bff/silent-login', methods: ['GET'], handle: silentLogin, rateLimited: true },
   { path: '/signin-idp', methods: ['GET', 'POST'], handle: portalLogin, rateLimited: true },
+  { path: HANDOVER_PATH, methods: ['GET'], handle: handover, rateLimited: true },
   { path: '/bff/user', methods: READ, handle: user },
   { path: '/bff/refresh', methods: ['POST'], handle: refresh, rateLimited: true },
   { path: '/bff/sessions', methods: [...READ, 'DELETE'], handle: ownSessions },
@@ -32,6 +36,7 @@ export const STANDARD: readonly Endpoint[] = [
   { path: '/bff/backchannel', methods: ['POST'], handle: backchannelLogout },
   { path: '/signout-oidc', methods: ['GET'], handle: frontchannelLogout, rateLimited: true, actsOnArrival: true },
   { path: '/bff/client.js', methods: READ, handle: clientScript },
+  { path: '/bff/jwks', methods: READ, handle: jwks },
   { path: '/bff/healthz', methods: READ, handle: alive },
   { path: '/bff/readyz', methods: READ, handle: ready },
 ];
@@ -43,7 +48,7 @@ export class Endpoints {
   private readonly byLowerPath = new Map<string, Endpoint>();
 
   constructor(
-    { providers, dialect }: Config,
+    { providers, dialect }: SiteConfig,
     private readonly basePath: string,
   ) {
     const callbacks = providers.map(
@@ -68,6 +73,6 @@ export class Endpoints {
 
 export function serveEndpoint(endpoint: Endpoint, exchange: Exchange, site: Site): void | Promise<void> {
   if (!endpoint.methods.includes(exchange.method) || exchange.isWebSocket) throw methodNotAllowed(endpoint.methods);
-  if (endpoint.rateLimited) site.rateLimit.take(networkOf(exchange.peer.client));
+  if (endpoint.rateLimited) site.shared.rateLimit.take(networkOf(exchange.peer.client));
   return endpoint.handle(exchange, site);
 }

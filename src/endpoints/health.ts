@@ -8,7 +8,7 @@ export function alive(exchange: Exchange): void {
 
 /** Providers and a shared store are left out: all nodes would go unready together, and take public routes along. */
 export async function ready(exchange: Exchange, site: Site): Promise<void> {
-  if (site.isDraining()) throw shuttingDown();
+  if (site.shared.isDraining()) throw shuttingDown();
   if (!site.store.shared) await site.store.ping();
   alive(exchange);
 }

@@ -5,7 +5,8 @@ import { Refusal } from '../http/refusal.js';
 import type { StepUpRequest } from '../oauth/step-up-request.js';
 import { readClaimsChallenge } from '../oidc/provider-errors.js';
 import { providersIn } from '../sign-in/choose-provider.js';
-import { type SignInRequest, startSignIn } from '../sign-in/start-sign-in.js';
+import type { SignInRequest } from '../sign-in/sign-in-request.js';
+import { startSignIn } from '../sign-in/start-sign-in.js';
 import type { Site } from '../sites/site.js';
 
 const LONGEST_PARAMETER = 2048;
@@ -33,10 +34,10 @@ function readStepUp(parameters: Parameters): StepUpRequest {
   };
 }
 
-export function readSignInRequest(parameters: Parameters, site: Site): SignInRequest {
+export function readSignInRequest(exchange: Exchange, parameters: Parameters, site: Site): SignInRequest {
   return {
     providers: providersIn(parameters, site),
-    returnUrl: site.publicUrl.checkReturnUrl(parameters.returnUrl),
+    returnUrl: exchange.publicUrl.checkReturnUrl(parameters.returnUrl),
     stepUp: readStepUp(parameters),
     hints: {
       prompt: read(parameters, 'prompt', 'words such as login or none', /^[\w -]+$/),
@@ -49,13 +50,13 @@ export function readSignInRequest(parameters: Parameters, site: Site): SignInReq
 }
 
 export async function login(exchange: Exchange, site: Site): Promise<void> {
-  const request = readSignInRequest(await readParameters(exchange), site);
+  const request = readSignInRequest(exchange, await readParameters(exchange), site);
   const place = isFramed(exchange) ? 'frame' : 'top';
   return startSignIn(exchange, site, { ...request, silent: request.hints.prompt === 'none' ? place : undefined });
 }
 
 export async function silentLogin(exchange: Exchange, site: Site): Promise<void> {
-  const request = readSignInRequest(await readParameters(exchange), site);
+  const request = readSignInRequest(exchange, await readParameters(exchange), site);
   // Where the browser does not say, the frame's page finds out by itself.
   const silent = exchange.headers['sec-fetch-dest'] && isNavigation(exchange) && !isFramed(exchange) ? 'top' : 'frame';
   return startSignIn(exchange, site, { ...request, hints: { ...request.hints, prompt: 'none' }, silent, reuse: true });

@@ -4,7 +4,7 @@ import { isCrossSite, isNavigation } from '../http/fetch-metadata.js';
 import { type Parameters, readParameters } from '../http/parameters.js';
 import type { CheckedUrl } from '../http/public-url.js';
 import { isRefusal, Refusal } from '../http/refusal.js';
-import { digest, randomSecret, sameSecret } from '../http/secrets.js';
+import { randomSecret, sameSecret } from '../http/secrets.js';
 import { logoutUrl } from '../oidc/browser-urls.js';
 import { html } from '../pages/html.js';
 import { sendPage } from '../pages/page.js';
@@ -21,11 +21,10 @@ export const SIGNED_OUT_PATH = '/signout-callback-oidc';
 
 const stateCookieOf = ({ cookies }: Site): string => `${cookies.writer.stem}_out`;
 
-const keyOf = (state: string): string => `o:${digest(state)}`;
-
-function isIntended(exchange: Exchange, { publicUrl, cookies }: Site, parameters: Parameters): boolean {
+function isIntended(exchange: Exchange, { cookies }: Site, parameters: Parameters): boolean {
+  const { publicUrl } = exchange;
   const { origin, 'sec-fetch-dest': destination } = exchange.headers;
-  if (exchange.method === 'POST' && isFromOwnPage(exchange, publicUrl)) return true;
+  if (exchange.method === 'POST' && isFromOwnPage(exchange)) return true;
   if (origin !== undefined && !publicUrl.trusts(origin)) return false;
   if (hasHeaderProof(exchange, cookies) || cookies.isXsrfToken(exchange, parameters.get('__RequestVerificationToken')))
     return true;
@@ -38,7 +37,8 @@ function isIntended(exchange: Exchange, { publicUrl, cookies }: Site, parameters
   );
 }
 
-function askToConfirm(exchange: Exchange, { publicUrl }: Site, parameters: Parameters, returnUrl: CheckedUrl): void {
+function askToConfirm(exchange: Exchange, parameters: Parameters, returnUrl: CheckedUrl): void {
+  const { publicUrl } = exchange;
   const fields = Object.entries({ returnUrl, provider: parameters.get('provider'), sid: parameters.get('sid') });
   const body = html`<p>Do you want to sign out of ${publicUrl.host}?</p>
 <form method="post" action="${publicUrl.path('/bff/logout')}">
@@ -49,32 +49,20 @@ ${fields.flatMap(([name, value]) => (value ? html`<input type="hidden" name="${n
   sendPage(exchange, { title: 'Sign out?', body });
 }
 
-/** The return URL waits in the store: as part of `state` it could outgrow what a provider or a cookie takes. */
-async function keepReturnUrl({ store, logoutStates }: Site, state: string, returnUrl: CheckedUrl): Promise<void> {
-  const key = keyOf(state);
-  const expiresAt = Date.now() + STATE_LIFETIME;
-  // The session has ended, and the provider must hear of it whatever the store does now.
-  await store.create(key, { value: logoutStates.seal({ returnUrl }, key), expiresAt }).catch(() => false);
-}
-
-async function findReturnUrl({ store, logoutStates }: Site, state: string): Promise<CheckedUrl | undefined> {
-  const key = keyOf(state);
-  const record = await store.get(key);
-  return record && logoutStates.open(record.value, key)?.returnUrl;
-}
-
 async function leaveThroughProvider(exchange: Exchange, site: Site, session: Session, returnUrl: CheckedUrl) {
-  const { publicUrl, cookies } = site;
+  const { mainUrl, cookies, logoutStates } = site;
   const state = randomSecret(16);
   const { idToken } = session.data;
   const url = await logoutUrl(session.provider, {
-    publicUrl: publicUrl.href,
-    returnUrl: publicUrl.url(SIGNED_OUT_PATH),
+    publicUrl: mainUrl.href,
+    returnUrl: mainUrl.url(SIGNED_OUT_PATH),
     state,
     idToken,
   });
   if (!url) return undefined;
-  if (returnUrl !== publicUrl.home) await keepReturnUrl(site, state, returnUrl);
+  // The return URL waits in the store: as part of `state` it could outgrow what a provider or a cookie takes.
+  // The session has ended, and the provider must hear of it whatever the store does now.
+  if (returnUrl !== mainUrl.home) await logoutStates.leave(state, { returnUrl }).catch(() => {});
   // Cognito and Auth0's older endpoint hand no state back.
   if (!url.includes(state))
     exchange.reply.setCookie(cookies.writer.roundTrip(stateCookieOf(site), state, STATE_LIFETIME));
@@ -82,7 +70,8 @@ async function leaveThroughProvider(exchange: Exchange, site: Site, session: Ses
 }
 
 async function signOut(exchange: Exchange, site: Site): Promise<void> {
-  const { cookies, sessions, publicUrl } = site;
+  const { cookies, sessions } = site;
+  const { publicUrl } = exchange;
   refusePrefetch(exchange);
   const parameters = await readParameters(exchange);
   const returnUrl = publicUrl.checkReturnUrl(parameters.returnUrl);
@@ -93,8 +82,8 @@ async function signOut(exchange: Exchange, site: Site): Promise<void> {
 
   if (named.length === 0 && !isIntended(exchange, site, parameters)) {
     // From another site we cannot see the cookie, and must not pretend that there is no session.
-    const mayHaveSession = candidates.length > 0 || isCrossSite(exchange, publicUrl.hostname);
-    if (mayHaveSession) return askToConfirm(exchange, site, parameters, returnUrl);
+    const mayHaveSession = candidates.length > 0 || isCrossSite(exchange);
+    if (mayHaveSession) return askToConfirm(exchange, parameters, returnUrl);
     return exchange.reply.redirect(returnUrl);
   }
 
@@ -130,10 +119,10 @@ export function logout(exchange: Exchange, site: Site): Promise<void> {
 
 /** Where the provider sends the browser back to. Without a valid state, that is the start page. */
 export async function signedOut(exchange: Exchange, site: Site): Promise<void> {
-  const { publicUrl, cookies } = site;
+  const { mainUrl, cookies, logoutStates } = site;
   const cookie = exchange.cookie(stateCookieOf(site));
   if (cookie) exchange.reply.setCookie(cookies.writer.roundTrip(stateCookieOf(site), '', 0));
   const state = (await readParameters(exchange)).get('state') ?? cookie;
-  const returnUrl = state && (await findReturnUrl(site, state).catch(() => undefined));
-  exchange.reply.redirect(returnUrl || publicUrl.home);
+  const kept = state ? await logoutStates.read(state).catch(() => undefined) : undefined;
+  exchange.reply.redirect(kept?.returnUrl ?? mainUrl.home);
 }

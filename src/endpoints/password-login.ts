@@ -17,12 +17,12 @@ import { signInResourceOf } from '../tokens/token-request.js';
 import { describeUser } from './describe-user.js';
 
 export async function passwordLogin(exchange: Exchange, site: Site): Promise<void> {
-  checkCsrf(exchange, 'pages', site);
+  checkCsrf(exchange, 'pages', site.cookies);
   if (new URLSearchParams(exchange.query).has('password')) {
     throw new Refusal('bad_request', 'Send the password in the body: URLs end up in logs.');
   }
   const parameters = await readParameters(exchange);
-  const returnUrl = site.publicUrl.checkReturnUrl(parameters.returnUrl);
+  const returnUrl = exchange.publicUrl.checkReturnUrl(parameters.returnUrl);
   const [provider, second] = providersIn(parameters, site).filter(({ config }) => config.allowInsecurePasswordGrant);
   const [username, password] = [parameters.get('username'), parameters.get('password')];
   if (!provider || second)
@@ -31,9 +31,9 @@ export async function passwordLogin(exchange: Exchange, site: Site): Promise<voi
     throw new Refusal('bad_request', 'This needs username and password, as a form or as JSON.');
 
   const network = networkOf(exchange.peer.client);
-  site.passwordLimits.perAddress.take(network);
+  site.shared.passwordLimits.perAddress.take(network);
   // Per address too, or anyone could lock a user out.
-  site.passwordLimits.perUser.take(digest(`${network} ${username.trim().toLowerCase()}`));
+  site.shared.passwordLimits.perUser.take(digest(`${network} ${username.trim().toLowerCase()}`));
   const attempt = {
     demand: {},
     replaces: heldIn(exchange, site.cookies),
@@ -47,7 +47,7 @@ export async function passwordLogin(exchange: Exchange, site: Site): Promise<voi
     const tokens = await requestTokens(provider, 'password', grant, { dpopKey: attempt.dpopKey });
     const session = await finishSignIn(exchange, site, provider, tokens, attempt);
     if (isNavigation(exchange)) returnToApp(exchange, site, returnUrl);
-    else exchange.reply.json(describeUser(session, site.publicUrl));
+    else exchange.reply.json(describeUser(session, exchange.publicUrl));
   } catch (error) {
     auditRefusedSignIn(exchange, site, provider, error);
     const isWrong = error instanceof ProviderRefusal && error.error === 'invalid_grant';

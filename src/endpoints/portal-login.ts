@@ -8,8 +8,8 @@ import { readSignInRequest } from './login.js';
 /** OIDC Core §4. The request only says where to start: an ordinary sign-in follows. */
 export async function portalLogin(exchange: Exchange, site: Site): Promise<void> {
   const parameters = await readParameters(exchange);
-  const { providers, hints } = readSignInRequest(parameters, site);
-  const returnUrl = site.publicUrl.checkReturnUrl(parameters.get('target_link_uri'));
+  const { providers, hints } = readSignInRequest(exchange, parameters, site);
+  const returnUrl = exchange.publicUrl.checkReturnUrl(parameters.get('target_link_uri'));
   const iss = parameters.get('iss') ?? '';
   const named = providers.filter((provider) => provider.isNamed(iss));
   if (named.length === 0) throw new Refusal('bad_request', 'iss must be the issuer of a configured provider.');

@@ -7,7 +7,8 @@ import { requireSession } from './current-session.js';
 import { describeUser } from './describe-user.js';
 
 export async function refresh(exchange: Exchange, site: Site): Promise<void> {
-  const { publicUrl, credentials } = site;
+  const { credentials } = site;
+  const { publicUrl } = exchange;
   const session = await requireSession(exchange, site, undefined, { renewsClaims: false });
   try {
     // With no refresh token there is nothing to fetch, and asking must not end a session whose token is still good.

@@ -4,5 +4,5 @@ import { requireSession } from './current-session.js';
 import { describeUser } from './describe-user.js';
 
 export async function user(exchange: Exchange, site: Site): Promise<void> {
-  exchange.reply.json(describeUser(await requireSession(exchange, site), site.publicUrl));
+  exchange.reply.json(describeUser(await requireSession(exchange, site), exchange.publicUrl));
 }

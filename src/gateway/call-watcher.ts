@@ -2,11 +2,13 @@ import { withDeadline } from '../http/deadline.js';
 import type { Exchange } from '../http/exchange.js';
 import type { OpenCalls } from '../http/open-calls.js';
 import { isRefusal, tokenExpired, toRefusal } from '../http/refusal.js';
-import { keyOf, type Sessions } from '../sessions/sessions.js';
+import { keyOf } from '../sessions/sessions.js';
+import type { Site } from '../sites/site.js';
 import { storeUnavailable } from '../stores/guard-store.js';
-import type { Credentials } from '../tokens/credentials.js';
+import { prefixOfSite } from '../stores/scope-store.js';
 import { claimsTooOldAt } from '../tokens/freshness.js';
 import { sessionEnded } from '../tokens/renewal.js';
+import type { Runtime } from './runtime.js';
 
 // Together they keep the promise that nothing outlives its session by more than a second.
 const CHECK_EVERY = 250;
@@ -21,17 +23,12 @@ const RENEWAL_PAUSE = 10_000;
 const isStream = ({ lifetime, reply, startedAt }: Exchange): boolean =>
   lifetime.streaming || (reply.isOpenEnded && performance.now() - startedAt > 1000);
 
-interface WatcherParts {
-  readonly sessions: Sessions;
-  readonly credentials: Credentials;
-}
-
 /** Gives the time until which the session may be taken as good. A stream is a use too, so its claims are renewed by age. */
-async function confirmSession(id: string, { sessions, credentials }: WatcherParts): Promise<number> {
-  const found = await sessions.find(id);
-  if (!found) throw sessionEnded();
+async function confirmSession(id: string, site: Site | undefined): Promise<number> {
+  const found = await site?.sessions.find(id);
+  if (!site || !found) throw sessionEnded();
   const session =
-    claimsTooOldAt(found) > Date.now() ? found : await credentials.ofSessions.withCurrentClaims(found, false);
+    claimsTooOldAt(found) > Date.now() ? found : await site.credentials.ofSessions.withCurrentClaims(found, false);
   const tooOldAt = claimsTooOldAt(session);
   return Math.min(session.expiresAt, tooOldAt > Date.now() ? tooOldAt : Date.now() + RENEWAL_PAUSE);
 }
@@ -42,11 +39,11 @@ export class CallWatcher {
   private confirmedAt = performance.now();
   private checking = false;
   /** Under which config, and until when, a stream's session was last found to be good. */
-  private readonly verdicts = new WeakMap<Exchange, { readonly sessions: Sessions; readonly until: number }>();
+  private readonly verdicts = new WeakMap<Exchange, { readonly runtime: Runtime; readonly until: number }>();
 
   constructor(
     private readonly calls: OpenCalls,
-    private readonly current: () => WatcherParts,
+    private readonly current: () => Runtime,
   ) {}
 
   stop(): void {
@@ -67,18 +64,17 @@ export class CallWatcher {
     this.rereadStreams(watched, now);
   }
 
-  /** A reload can end a session and leave its record: it may drop a key or a provider, or shorten `maxLifetime`. */
+  /** A reload can end a session and leave its record: it may drop a key, a provider or a site, or shorten `maxLifetime`. */
   private rereadStreams(watched: readonly Exchange[], now: number): void {
-    const parts = this.current();
-    const { sessions } = parts;
+    const runtime = this.current();
     const due = watched.filter((call) => {
       const verdict = this.verdicts.get(call);
-      return call.lifetime.streaming && (verdict?.sessions !== sessions || verdict.until <= now);
+      return call.lifetime.streaming && (verdict?.runtime !== runtime || verdict.until <= now);
     });
     for (const call of due.slice(0, READS_PER_TICK)) {
-      this.verdicts.set(call, { sessions, until: Infinity });
-      Promise.all(call.lifetime.sessionIds.map((id) => confirmSession(id, parts))).then(
-        (times) => this.verdicts.set(call, { sessions, until: Math.min(...times) }),
+      this.verdicts.set(call, { runtime, until: Infinity });
+      Promise.all(call.lifetime.sessionIds.map((id) => confirmSession(id, runtime.siteNamed(call.site)))).then(
+        (times) => this.verdicts.set(call, { runtime, until: Math.min(...times) }),
         (error) =>
           isRefusal(error, 'store_unavailable')
             ? this.verdicts.delete(call)
@@ -89,10 +85,11 @@ export class CallWatcher {
 
   private async check(watched: readonly Exchange[]): Promise<void> {
     const startedAt = performance.now();
-    const keysOf = (call: Exchange): string[] => call.lifetime.sessionIds.map(keyOf);
+    const keysOf = (call: Exchange): string[] =>
+      call.lifetime.sessionIds.map((id) => prefixOfSite(call.site) + keyOf(id));
     this.checking = true;
     try {
-      const asked = this.current().sessions.store.missing([...new Set(watched.flatMap(keysOf))]);
+      const asked = this.current().store.missing([...new Set(watched.flatMap(keysOf))]);
       const gone = new Set(
         await withDeadline(asked, CHECK_TIMEOUT, () => new Error('the store is too slow to confirm the session')),
       );

@@ -10,15 +10,14 @@ import type { NodeResponse } from '../http/reply.js';
 import { discardRest } from '../http/request-body.js';
 import { responseFor } from '../http/upgrade-response.js';
 import { Background } from '../sessions/background.js';
-import type { Hooks } from '../sites/site.js';
+import type { Hooks } from '../sites/hooks.js';
 import { guardStore } from '../stores/guard-store.js';
 import { openStore } from '../stores/open-store.js';
 import { createLog } from '../telemetry/log.js';
 import { startTelemetry } from '../telemetry/start-telemetry.js';
 import { CallWatcher } from './call-watcher.js';
-import { type EntryPoint, runPipeline } from './pipeline.js';
+import { runPipeline } from './pipeline.js';
 import { proxyEntry } from './proxy-entry.js';
-import type { Route } from './route.js';
 import { type Foundation, Runtime } from './runtime.js';
 
 const CLIENT_LEFT = new Refusal('bad_request', 'The client left.');
@@ -32,7 +31,6 @@ export type Work = (exchange: Exchange, runtime: Runtime) => Promise<void>;
 export class Engine {
   runtime: Runtime;
   draining = false;
-  private entryPoint: EntryPoint<Route>;
   private readonly foundation: Foundation;
   private readonly watcher: CallWatcher;
 
@@ -43,7 +41,6 @@ export class Engine {
   ) {
     this.foundation = { ...parts, isDraining: () => this.draining };
     this.runtime = new Runtime(config, this.foundation);
-    this.entryPoint = proxyEntry(this.runtime);
     this.watcher = new CallWatcher(calls, () => this.runtime);
     this.runtime.start();
   }
@@ -71,7 +68,6 @@ export class Engine {
     const { telemetry, hooks } = this.foundation;
     const previous = this.runtime;
     this.runtime = new Runtime(config, this.foundation, previous);
-    this.entryPoint = proxyEntry(this.runtime);
     telemetry.log = hooks.log ?? createLog(config.log.level);
     telemetry.accessLog = config.log.access;
     this.runtime.start(previous);
@@ -79,13 +75,14 @@ export class Engine {
 
   /** Every request starts here, and is recorded when its reply closes. */
   open(request: NodeRequest, response: NodeResponse): Exchange {
-    const { trustedProxies, ownHeaders, telemetry } = this.runtime;
+    const { trustedProxies, main, telemetry } = this.runtime;
     const exchange = new Exchange(
       request,
       response,
       trustedProxies.peerOf(request.socket.remoteAddress, request.headers),
+      main.mainUrl,
     );
-    exchange.reply.defaultHeaders = ownHeaders;
+    exchange.reply.site = main.replies;
     if (this.draining && !exchange.isHttp2) (response as ServerResponse).shouldKeepAlive = false;
     const slot = this.calls.add(exchange);
     const close = (): void => {
@@ -104,7 +101,7 @@ export class Engine {
     return exchange;
   }
 
-  readonly proxy: Work = (exchange, runtime) => runPipeline(exchange, runtime, this.entryPoint);
+  readonly proxy: Work = (exchange, runtime) => runPipeline(exchange, runtime.receive(exchange), proxyEntry);
 
   serve(request: NodeRequest, response: NodeResponse, awaitsContinue = false, work = this.proxy): void {
     const exchange = this.open(request, response);

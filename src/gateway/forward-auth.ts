@@ -7,6 +7,7 @@ import { type EntryPoint, runPipeline } from './pipeline.js';
 import { signInRedirectFor } from './proxy-entry.js';
 import type { Route } from './route.js';
 import type { Runtime } from './runtime.js';
+import type { SiteRuntime } from './site-runtime.js';
 import { TokenCall } from './token-call.js';
 
 type Deliver = EntryPoint<Route>['deliver'];
@@ -23,7 +24,7 @@ const allow: Deliver = (exchange, route, caller, credential) => {
   const [upstream] = route.pool.upstreams;
   new TokenCall(credential, exchange.method).present(
     headers,
-    upstream?.origin ?? `${route.publicUrl.scheme}://${exchange.host}`,
+    upstream?.origin ?? `${exchange.publicUrl.scheme}://${exchange.host}`,
     upstream?.paths.toUpstream(exchange.path) ?? exchange.path,
   );
   headers.push('x-forwarded-host', exchange.host);
@@ -45,27 +46,31 @@ const PATHS = new Map([
   ['/bff/refusal', refuseAnyway],
 ]);
 
-function entryPointFor(runtime: Runtime, deliver: Deliver): EntryPoint<Route> {
+function entryPointFor(runtime: Runtime, deliver: Deliver): EntryPoint<Route, SiteRuntime> {
   return {
-    route(exchange) {
-      if (runtime.endpoints.find(exchange.path)) {
+    route(exchange, site) {
+      // The proxy may send such a request to any site's upstream, and we cannot know whose rules to apply.
+      if (runtime.sites.length > 1 && !runtime.ownerOf(exchange.askedHostname)) {
+        throw new Refusal('not_found', `No site has the host ${exchange.askedHostname}.`);
+      }
+      if (site.endpoints.find(exchange.path)) {
         throw new Refusal(
           'not_found',
           "This path is the gateway's own. The proxy must send it to the public listener.",
         );
       }
-      const route = runtime.routeOf(exchange);
+      const route = site.routeOf(exchange);
       refuseLookalikes(exchange, route);
       return route;
     },
 
     deliver,
 
-    refuse(exchange, refusal, route) {
+    refuse(exchange, refusal, site, route) {
       // nginx takes any other status for its own failure, and passes no redirect on.
       const status = refusal.status === 401 || refusal.status >= 500 ? refusal.status : 403;
-      const redirect = signInRedirectFor(exchange, refusal, route, runtime);
-      if (!redirect) return renderRefusal(exchange, refusal, runtime.publicUrl.home, { status });
+      const redirect = signInRedirectFor(exchange, refusal, site, route);
+      if (!redirect) return renderRefusal(exchange, refusal, { status });
       exchange.record.refusal = refusal;
       sendOnward(exchange, redirect.url, { status, ...(!redirect.isRetry && { script: undefined }) });
     },
@@ -74,12 +79,12 @@ function entryPointFor(runtime: Runtime, deliver: Deliver): EntryPoint<Route> {
 
 /** Judges the request that another proxy names in its headers. */
 export async function forwardAuth(exchange: Exchange, runtime: Runtime): Promise<void> {
-  const { basePath, home } = runtime.publicUrl;
+  const { basePath } = runtime.main.mainUrl;
   const [path = ''] = exchange.target.split('?', 1);
   const deliver = PATHS.get(path) ?? PATHS.get(path.startsWith(basePath) ? path.slice(basePath.length) : '');
   if (!deliver) {
     const refusal = new Refusal('not_found', `This listener serves only ${[...PATHS.keys()].join(' and ')}.`);
-    return renderRefusal(exchange, refusal, home, refusal);
+    return renderRefusal(exchange, refusal, refusal);
   }
   const entryPoint = entryPointFor(runtime, deliver);
   const [method, host, target] = ['method', 'host', 'uri'].map((part) => exchange.header(`x-forwarded-${part}`));
@@ -87,7 +92,7 @@ export async function forwardAuth(exchange: Exchange, runtime: Runtime): Promise
   if (!method || !host || !target || !/^[A-Z-]+$/.test(method) || !HOST.test(host)) {
     const message =
       'The proxy must set X-Forwarded-Method, X-Forwarded-Host and X-Forwarded-Uri, each once and well formed.';
-    return entryPoint.refuse(exchange, new Refusal('bad_request', message));
+    return entryPoint.refuse(exchange, new Refusal('bad_request', message), runtime.main);
   }
   // `Upgrade` does not get past a proxy. Over HTTP/2 a handshake is a CONNECT that has no key (RFC 8441).
   const isWebSocket =
@@ -100,5 +105,5 @@ export async function forwardAuth(exchange: Exchange, runtime: Runtime): Promise
     target,
     isWebSocket,
   });
-  return runPipeline(exchange, runtime, entryPoint);
+  return runPipeline(exchange, runtime.receive(exchange), entryPoint);
 }

@@ -1,16 +1,20 @@
 import type { RouteConfig } from '../config/resolve/resolve-route.js';
 import type { ResolvedRoutes } from '../config/resolve/resolve-routes.js';
 import { patternOf } from '../config/resolve/route-pattern.js';
+import { ASSERTION_HEADER } from '../oauth/assertion.js';
 import { HeaderFilter, METHOD_OVERRIDES } from '../proxy/request-headers.js';
 
+export type FilterOf = (route: RouteConfig) => HeaderFilter;
+
 /** Gives each route its filter. They share two, so that a long list of routes costs no more for each than a short one. */
-export function createHeaderFilters(
-  { routes, ruleRoutes }: ResolvedRoutes,
-  isTraced: boolean,
-): (route: RouteConfig) => HeaderFilter {
-  // Every route's names, since one upstream may stand behind a public route and a protected one.
-  const names = [...routes, ...ruleRoutes].flatMap(({ claimHeaders = {} }) => Object.keys(claimHeaders));
-  const managed = names.map((name) => name.toLowerCase());
+export function createHeaderFilters(sites: readonly ResolvedRoutes[], isTraced: boolean): FilterOf {
+  const routes = sites.flatMap((site) => site.routes);
+  const ruleRoutes = sites.flatMap((site) => site.ruleRoutes);
+  // Every route's names, since one upstream may stand behind a public route and a protected one, or behind two sites.
+  const names = [...routes, ...ruleRoutes].flatMap(({ claimHeaders = {}, assertion }) =>
+    [...Object.keys(claimHeaders), assertion?.header ?? []].flat(),
+  );
+  const managed = [ASSERTION_HEADER, ...names].map((name) => name.toLowerCase());
   const traced = isTraced ? ['traceparent', 'tracestate'] : [];
   const usual = new HeaderFilter(new Set(managed), traced);
   const withoutOverrides = new HeaderFilter(new Set([...managed, ...METHOD_OVERRIDES]), traced);

@@ -24,18 +24,18 @@ export interface Resource {
 }
 
 /** The proxy, forward-auth and local APIs differ only in where a request is headed and in how it is answered. */
-export interface EntryPoint<Target extends Resource> {
+export interface EntryPoint<Target extends Resource, Parts extends Site = Site> {
   /** Gives nothing if it has answered by itself. */
-  route(exchange: Exchange): Endpoint | Target | undefined;
+  route(exchange: Exchange, site: Parts): Endpoint | Target | undefined;
   deliver(exchange: Exchange, target: Target, caller?: Caller, credential?: Credential): void | Promise<void>;
-  refuse(exchange: Exchange, refusal: Refusal, target?: Target): void;
+  refuse(exchange: Exchange, refusal: Refusal, site: Parts, target?: Target): void;
 }
 
 /** The whole order of a request. Rejects only if even the refusal cannot be sent. */
-export async function runPipeline<Target extends Resource>(
+export async function runPipeline<Target extends Resource, Parts extends Site>(
   exchange: Exchange,
-  site: Site,
-  entryPoint: EntryPoint<Target>,
+  site: Parts,
+  entryPoint: EntryPoint<Target, Parts>,
 ): Promise<void> {
   let target: Target | undefined;
   let caller: Caller | undefined;
@@ -46,7 +46,7 @@ export async function runPipeline<Target extends Resource>(
     if (exchange.isWebSocket && exchange.hasBody)
       throw new Refusal('bad_request', 'A WebSocket handshake has no body.');
     // endpoint, or route
-    const found = entryPoint.route(exchange);
+    const found = entryPoint.route(exchange, site);
     if (!found) return;
     exchange.record.route = 'guard' in found ? found.name : found.path;
     if (!('guard' in found)) return await serveEndpoint(found, exchange, site);
@@ -57,7 +57,7 @@ export async function runPipeline<Target extends Resource>(
     exchange.record.sub = caller?.sub;
     if (caller?.session) {
       // CSRF
-      checkCsrf(exchange, guard.kind, site);
+      checkCsrf(exchange, guard.kind, site.cookies);
       site.sessions.touch(caller.session);
       // renew claims
       caller = await renewClaims(caller.session, target, site);
@@ -74,6 +74,7 @@ export async function runPipeline<Target extends Resource>(
     entryPoint.refuse(
       exchange,
       target ? pointToSignIn(refusal, exchange, target.guard, caller, site) : refusal,
+      site,
       target,
     );
   }

@@ -9,33 +9,38 @@ import { renderRefusal } from '../pages/render-refusal.js';
 import type { Site } from '../sites/site.js';
 import type { EntryPoint, Resource } from './pipeline.js';
 import type { Route } from './route.js';
-import type { Runtime } from './runtime.js';
+import type { SiteRuntime } from './site-runtime.js';
 
 /** Where a refused page visit goes next, if anywhere: to sign-in, or first round again to show a Strict cookie. */
-export function signInRedirectFor(exchange: Exchange, refusal: Refusal, target: Resource | undefined, site: Site) {
+export function signInRedirectFor(
+  exchange: Exchange,
+  refusal: Refusal,
+  { cookies }: Pick<Site, 'cookies'>,
+  target?: Resource,
+) {
   const { loginUrl } = refusal.extras;
   if (exchange.lifetime.closed || exchange.reply.status) return undefined;
   if (!loginUrl || target?.guard.kind !== 'pages' || !isTopLevelGet(exchange)) return undefined;
-  const { cookies, publicUrl } = site;
   const isRetry = cookies.mayBeWithheld(exchange);
-  return { isRetry, url: isRetry ? urlOf(exchange, publicUrl) : (`${publicUrl.origin}${loginUrl}` as CheckedUrl) };
+  return { isRetry, url: isRetry ? urlOf(exchange) : (`${exchange.publicUrl.origin}${loginUrl}` as CheckedUrl) };
 }
 
-export function refuseDirectly(exchange: Exchange, refusal: Refusal, target: Resource | undefined, site: Site): void {
-  const redirect = signInRedirectFor(exchange, refusal, target, site);
-  if (!redirect) renderRefusal(exchange, refusal, site.publicUrl.home);
+export function refuseDirectly(
+  exchange: Exchange,
+  refusal: Refusal,
+  { cookies }: Pick<Site, 'cookies'>,
+  target?: Resource,
+): void {
+  const redirect = signInRedirectFor(exchange, refusal, { cookies }, target);
+  if (!redirect) renderRefusal(exchange, refusal);
   else if (redirect.isRetry) sendOnward(exchange, redirect.url);
   else exchange.reply.redirect(redirect.url);
 }
 
 /** The public listener: endpoints and routes. */
-export function proxyEntry(runtime: Runtime): EntryPoint<Route> {
-  return {
-    route(exchange) {
-      if (handleCors(exchange, runtime.publicUrl)) return undefined;
-      return runtime.endpoints.find(exchange.path) ?? runtime.routeOf(exchange);
-    },
-    deliver: (exchange, route, caller, credential) => route.deliver(exchange, caller, credential),
-    refuse: (exchange, refusal, route) => refuseDirectly(exchange, refusal, route, runtime),
-  };
-}
+export const proxyEntry: EntryPoint<Route, SiteRuntime> = {
+  route: (exchange, site) =>
+    handleCors(exchange) ? undefined : (site.endpoints.find(exchange.path) ?? site.routeOf(exchange)),
+  deliver: (exchange, route, caller, credential) => route.deliver(exchange, caller, credential),
+  refuse: refuseDirectly,
+};

@@ -7,7 +7,6 @@ import { Folder } from '../hosting/folder.js';
 import { SecurityHeaders } from '../hosting/security-headers.js';
 import type { Exchange } from '../http/exchange.js';
 import type { HeaderList } from '../http/header-list.js';
-import type { PublicUrl } from '../http/public-url.js';
 import { Refusal } from '../http/refusal.js';
 import { createNonce } from '../http/secrets.js';
 import { type Call, type Destination, forward } from '../proxy/forward.js';
@@ -18,6 +17,7 @@ import { keepPrivate } from '../proxy/response-headers.js';
 import type { Site } from '../sites/site.js';
 import type { Credential } from '../tokens/credentials.js';
 import { TokenRequest } from '../tokens/token-request.js';
+import { Assertions } from './assertions.js';
 import { claimHeadersOf } from './claim-headers.js';
 import type { Resource } from './pipeline.js';
 import { TokenCall } from './token-call.js';
@@ -29,7 +29,7 @@ export class Route implements Resource {
   readonly token: TokenRequest;
   readonly readsClaims: boolean;
   readonly pool: Pool;
-  readonly publicUrl: PublicUrl;
+  private readonly assertions?: Assertions;
   private readonly claimHeaders: readonly (readonly [string, string])[];
   private readonly security: SecurityHeaders;
   private readonly destination: Destination;
@@ -42,10 +42,10 @@ export class Route implements Resource {
     /** The route that this one adds rules to, whose connections and files it shares. */
     base?: Route,
   ) {
-    const { publicUrl, providers, telemetry } = site;
-    const { privateFiles } = site.config;
+    const { mainUrl: publicUrl, providers, telemetry } = site;
+    const { privateFiles } = site.shared;
     const { host = '', path } = config.addedRules?.at(-1) ?? config;
-    this.publicUrl = publicUrl;
+    this.assertions = config.assertion && new Assertions(config.assertion, publicUrl.href, site.assertionKeys);
     this.name = host + path;
     this.guard = new Guard(config.kind === 'app' ? 'pages' : 'api', config.access, site);
     this.token = new TokenRequest(config.token);
@@ -53,8 +53,9 @@ export class Route implements Resource {
       header.toLowerCase(),
       claim,
     ]);
-    this.readsClaims = config.access.requirements.length > 0 || this.claimHeaders.length > 0;
-    this.security = new SecurityHeaders(config, publicUrl, [...providers.values()]);
+    this.readsClaims =
+      config.access.requirements.length > 0 || this.claimHeaders.length > 0 || Boolean(config.assertion);
+    this.security = new SecurityHeaders(config, publicUrl, [...providers.values()], site.hasFurtherHosts);
     this.pool = base?.pool ?? new Pool(config, publicUrl.basePath, telemetry.log);
     const folder = servedFolderOf(config, publicUrl.basePath);
     this.folder = base?.folder ?? (folder ? new Folder(folder, privateFiles, this.security) : undefined);
@@ -62,20 +63,23 @@ export class Route implements Resource {
   }
 
   identityHeaders(caller: Caller | undefined): HeaderList {
-    return caller && this.readsClaims ? claimHeadersOf(caller.claims, this.claimHeaders) : [];
+    if (!caller || !this.readsClaims) return [];
+    const headers = claimHeadersOf(caller.claims, this.claimHeaders);
+    if (this.assertions) headers.push(this.assertions.header, this.assertions.for(caller));
+    return headers;
   }
 
   deliver(exchange: Exchange, caller: Caller | undefined, credential: Credential | undefined): Promise<void> {
     const { config, security, site } = this;
     if (config.timeouts.idle) exchange.reply.idle = config.timeouts.idle;
     if (this.folder) {
-      const { cookies, publicUrl } = site;
+      const { cookies, mainUrl } = site;
       return this.folder.serve(exchange, {
-        rest: exchange.path.slice(prefixOf(config, publicUrl.basePath).length),
+        rest: exchange.path.slice(prefixOf(config, mainUrl.basePath).length),
         isProtected: caller !== undefined,
         ...(site.config.dialect === 'blazor' && {
           xsrfToken: cookies.xsrfToken(exchange),
-          retryUrl: cookies.mayBeWithheld(exchange) ? urlOf(exchange, publicUrl) : undefined,
+          retryUrl: cookies.mayBeWithheld(exchange) ? urlOf(exchange) : undefined,
         }),
       });
     }

@@ -70,6 +70,8 @@ export class SecurityHeaders {
     private readonly route: RouteConfig,
     private readonly publicUrl: PublicUrl,
     private readonly providers: readonly Provider[],
+    /** A form on a further host signs in and out by way of the main one. */
+    private readonly hasFurtherHosts: boolean,
   ) {
     const own = Object.fromEntries(
       Object.entries(route.headers ?? {}).map(([name, value]) => [name.toLowerCase(), value]),
@@ -97,6 +99,7 @@ export class SecurityHeaders {
     const origins = [
       ...this.providers.flatMap(({ browserOrigins }) => browserOrigins),
       ...this.publicUrl.allowedOrigins,
+      ...(this.hasFurtherHosts ? [this.publicUrl.origin] : []),
     ];
     return policy.replaceAll(PROVIDERS, [...new Set(origins)].join(' '));
   }

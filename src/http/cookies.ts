@@ -45,6 +45,8 @@ export function splitCookies(header = ''): SplitCookies {
   return { ours, others };
 }
 
+const inSeconds = (milliseconds?: number): number | undefined => milliseconds && Math.ceil(milliseconds / 1000);
+
 /** Names our cookies and writes their Set-Cookie headers. An empty value clears a cookie. */
 export class CookieWriter {
   /** Every HttpOnly cookie's name starts with this. */
@@ -52,7 +54,7 @@ export class CookieWriter {
   private readonly secure: boolean;
 
   constructor(
-    readonly publicUrl: PublicUrl,
+    private readonly publicUrl: PublicUrl,
     readonly sameSite: 'strict' | 'lax',
   ) {
     // Safari drops Secure cookies on http://localhost, so the prefix is for https alone.
@@ -63,18 +65,23 @@ export class CookieWriter {
     this.stem = `${this.secure ? '__Host-' : ''}coatcheck${suffix}`;
   }
 
-  session(name: string, value: string): string {
-    return this.write(name, value, { httpOnly: true, sameSite: this.sameSite });
+  /** Without a lifetime, the browser drops it when it closes. */
+  session(name: string, value: string, milliseconds?: number): string {
+    return this.write(name, value, { httpOnly: true, sameSite: this.sameSite, maxAge: inSeconds(milliseconds) });
   }
 
   /** For what must survive a trip to the provider. */
   roundTrip(name: string, value: string, milliseconds: number): string {
-    return this.write(name, value, { httpOnly: true, sameSite: 'lax', maxAge: Math.ceil(milliseconds / 1000) });
+    return this.write(name, value, { httpOnly: true, sameSite: 'lax', maxAge: inSeconds(milliseconds) });
   }
 
   /** Frameworks fix this cookie's name, so only its path can keep two gateways on one host apart. */
-  xsrf(value: string): string {
-    return this.write(XSRF_COOKIE, value, { sameSite: this.sameSite, path: this.publicUrl.basePath || '/' });
+  xsrf(value: string, milliseconds?: number): string {
+    return this.write(XSRF_COOKIE, value, {
+      sameSite: this.sameSite,
+      path: this.publicUrl.basePath || '/',
+      maxAge: inSeconds(milliseconds),
+    });
   }
 
   private write(name: string, value: string, options: Parameters<typeof serialize>[2]): string {

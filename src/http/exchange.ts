@@ -2,6 +2,7 @@ import type { IncomingHttpHeaders, IncomingMessage } from 'node:http';
 import type { Http2ServerRequest } from 'node:http2';
 import { type SplitCookies, splitCookies } from './cookies.js';
 import { Lifetime } from './lifetime.js';
+import type { PublicUrl } from './public-url.js';
 import type { Refusal } from './refusal.js';
 import { type NodeResponse, Reply } from './reply.js';
 import { randomSecret } from './secrets.js';
@@ -43,6 +44,10 @@ export class Exchange {
   /** As the client or a trusted proxy gave it. Only the route table may judge by it. */
   askedHost: string;
   isHostRelayed: boolean;
+  /** The name of its site. Absent for the main one. */
+  site?: string = undefined;
+  /** What its host is to the site: the host of `publicUrl`, one that shares the sign-in, or one without sessions. */
+  hostRole: 'main' | 'shared' | 'public' = 'main';
   /** The host that the route table has settled on, for the rules and for the upstream. */
   host = '';
   path = '';
@@ -63,6 +68,8 @@ export class Exchange {
     readonly request: NodeRequest,
     response: NodeResponse,
     readonly peer: Peer,
+    /** The site's URL on the host whose cookies the request carries. */
+    public publicUrl: PublicUrl,
   ) {
     this.id = peer.requestId ?? `${ID_PREFIX}-${(++requestCount).toString(36)}`;
     this.headers = request.headers;

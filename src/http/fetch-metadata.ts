@@ -14,9 +14,11 @@ export const isFramed = (exchange: Exchange): boolean =>
 export const isTopLevelGet = (exchange: Exchange): boolean =>
   exchange.method === 'GET' && isNavigation(exchange) && !isFramed(exchange);
 
-export function isCrossSite(exchange: Exchange, hostname: string): boolean {
+export function isCrossSite(exchange: Exchange): boolean {
   const { referer, origin = referer, 'sec-fetch-site': site } = exchange.headers;
-  return site ? site === 'cross-site' : origin !== undefined && URL.parse(origin)?.hostname !== hostname;
+  return site
+    ? site === 'cross-site'
+    : origin !== undefined && URL.parse(origin)?.hostname !== exchange.publicUrl.hostname;
 }
 
 export const isPrefetch = (exchange: Exchange): boolean =>

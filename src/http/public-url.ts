@@ -6,7 +6,7 @@ export type CheckedUrl = string & { readonly checked: unique symbol };
 
 const LONGEST_RETURN_URL = 8192;
 
-/** Where browsers see the gateway. No URL of its own is built from a request's `Host`. */
+/** Where browsers see the gateway. No URL of its own is built from a host that the config does not name. */
 export class PublicUrl {
   readonly origin: string;
   readonly host: string;
@@ -39,6 +39,14 @@ export class PublicUrl {
 
   url(endpoint: string, query?: Readonly<Record<string, string | undefined>>): CheckedUrl {
     return `${this.origin}${this.path(endpoint, query)}` as CheckedUrl;
+  }
+
+  /** The same scheme, port and path on another host. */
+  on(hostname: string): PublicUrl {
+    return new PublicUrl(
+      `${this.scheme}://${hostname}${this.port && `:${this.port}`}${this.basePath}`,
+      this.allowedOrigins,
+    );
   }
 
   trusts(origin: string): boolean {

@@ -19,10 +19,23 @@ interface Asked {
   readonly record: { refusal?: Refusal };
 }
 
+/** How a site's own pages look. Each URL is ready for an attribute. */
+export interface PageStyle {
+  readonly name?: string;
+  readonly logoUrl?: string;
+  readonly stylesheetUrl?: string;
+}
+
+/** What a site gives to the replies that the gateway writes itself. */
+export interface SiteReplies {
+  readonly defaultHeaders: readonly (readonly [string, string])[];
+  readonly pageStyle: PageStyle;
+}
+
 export const BODY_IDLE = 5 * 60_000;
 
 const SMALL_BODY = 8 * 1024;
-const NO_HEADERS: readonly never[] = [];
+const NO_SITE: SiteReplies = { defaultHeaders: [], pageStyle: {} };
 
 /** Once a host app has set a header or wrapped `writeHead`, a list loses all but the last of a repeated name. */
 const isUntouched = (response: ServerResponse): boolean =>
@@ -34,8 +47,7 @@ export class Reply {
   status = 0;
   /** Added to whichever reply goes out. */
   readonly headers: HeaderList = [];
-  /** Added to the gateway's own replies that lack them. */
-  defaultHeaders: readonly (readonly [string, string])[] = NO_HEADERS;
+  site = NO_SITE;
   corsOrigin?: string = undefined;
   /** How long the client may leave our reply unread. */
   idle = BODY_IDLE;
@@ -78,7 +90,7 @@ export class Reply {
 
   /** Sends a whole reply. Without a body HTTP/2 sends one frame, as gRPC needs for a bare status. */
   send(status: number, headers: HeaderList, body?: string | Buffer): void {
-    for (const [name, value] of this.defaultHeaders)
+    for (const [name, value] of this.site.defaultHeaders)
       if (headerIn(headers, name) === undefined) headers.push(name, value);
     // Node 20 throws at a reply to a stream that is gone but has not told of its close yet.
     if ('stream' in this.response && (this.response.stream.destroyed || this.response.stream.closed)) {

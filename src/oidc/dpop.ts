@@ -1,9 +1,10 @@
-import { createPrivateKey, generateKeyPairSync, type KeyObject, randomUUID, sign } from 'node:crypto';
+import { createPrivateKey, generateKeyPairSync, randomUUID } from 'node:crypto';
 import { importJWK } from 'jose/key/import';
 import { LRUCache } from 'lru-cache';
 import type { CryptoKey, CryptoKeyPair } from 'openid-client';
 import type { ProviderConfig } from '../config/resolve/resolve-provider.js';
 import { digest } from '../http/secrets.js';
+import { createJwtSigner, type JwtSigner } from './sign-jwt.js';
 
 /** A private P-256 key as a JWK. */
 export type DpopKey = Readonly<Record<'kty' | 'crv' | 'x' | 'y' | 'd', string>>;
@@ -30,19 +31,11 @@ export async function importDpopKey(key: DpopKey): Promise<CryptoKeyPair> {
   };
 }
 
-const encode = (value: unknown): string => Buffer.from(JSON.stringify(value)).toString('base64url');
+const signers = new LRUCache<string, JwtSigner>({ max: 10_000 });
 
-const signers = new LRUCache<string, { readonly privateKey: KeyObject; readonly header: string }>({ max: 10_000 });
-
-/**
- * RFC 9449 §4.2. openid-client makes proofs only for requests that it sends itself, and jose signs by way of
- * the thread pool, which costs more than the signature.
- */
+/** RFC 9449 §4.2. openid-client makes proofs only for requests that it sends itself. */
 export function makeDpopProof(key: DpopKey, method: string, url: string, token: string, nonce?: string): string {
-  const signer = signers.get(key.d) ?? {
-    privateKey: createPrivateKey({ key, format: 'jwk' }),
-    header: encode({ typ: 'dpop+jwt', alg: 'ES256', jwk: publicPart(key) }),
-  };
+  const signer = signers.get(key.d) ?? createJwtSigner(key, { typ: 'dpop+jwt', jwk: publicPart(key) });
   signers.set(key.d, signer);
   const claims = {
     jti: randomUUID(),
@@ -52,7 +45,5 @@ export function makeDpopProof(key: DpopKey, method: string, url: string, token: 
     ath: digest(token),
     nonce,
   };
-  const signed = `${signer.header}.${encode(claims)}`;
-  const signature = sign('sha256', Buffer.from(signed), { key: signer.privateKey, dsaEncoding: 'ieee-p1363' });
-  return `${signed}.${signature.toString('base64url')}`;
+  return signer(claims);
 }

@@ -12,6 +12,8 @@ const STYLE = new Html(`
 * { box-sizing: border-box; }
 body { margin: 0; min-height: 100vh; display: grid; place-items: center; padding: 1rem; background: var(--page); color: var(--text); font: 1rem/1.55 system-ui, sans-serif; }
 main { width: 100%; max-width: 30rem; padding: clamp(1.25rem, 6vw, 2rem); background: var(--card); border: 1px solid var(--line); border-radius: .75rem; overflow-wrap: anywhere; }
+header { display: flex; align-items: center; gap: .6rem; margin-bottom: 1.25rem; color: var(--quiet); font-weight: 600; }
+header img { max-width: 12rem; height: 2rem; object-fit: contain; }
 h1 { margin: 0 0 .75rem; font-size: 1.4rem; line-height: 1.25; }
 p { margin: .75rem 0 1.25rem; }
 code { display: block; max-height: 9rem; margin-bottom: 1.25rem; padding: .6rem .75rem; overflow-y: auto; border-radius: .5rem; background: var(--page); font-size: .85rem; word-break: break-all; }
@@ -36,20 +38,33 @@ export interface Page {
   readonly headers?: HeaderList;
 }
 
-/** Sends one of the gateway's own pages. They load nothing. */
+/** The sources from which a logo, or a stylesheet's images and fonts, may come. */
+const sourcesOf = (...urls: (string | undefined)[]): string =>
+  [
+    ...new Set([
+      'data:',
+      ...urls.flatMap((url) => (!url || url.startsWith('data:') ? [] : (URL.parse(url)?.origin ?? "'self'"))),
+    ]),
+  ].join(' ');
+
+/** Sends one of the gateway's own pages. They load nothing but what `pages` names. */
 export function sendPage(exchange: Exchange, page: Page): void {
   const { title, body, status = 200, moveTo, script, frameAncestors = "'none'", headers = [] } = page;
+  const { name, logoUrl, stylesheetUrl } = exchange.reply.site.pageStyle;
   const nonce = createNonce();
-  const policy = `default-src 'none'; style-src 'nonce-${nonce}'; script-src 'nonce-${nonce}'; img-src data:; base-uri 'none'; frame-ancestors ${frameAncestors}`;
+  const fonts = stylesheetUrl ? ` font-src ${sourcesOf(stylesheetUrl)};` : '';
+  const policy = `default-src 'none'; style-src 'nonce-${nonce}'; script-src 'nonce-${nonce}'; img-src ${sourcesOf(logoUrl, stylesheetUrl)};${fonts} base-uri 'none'; frame-ancestors ${frameAncestors}`;
   const { text } = html`<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 ${moveTo && html`<meta http-equiv="refresh" content="0;url=${moveTo}">`}
-<title>${title}</title>
+<title>${title}${name && ` · ${name}`}</title>
 <link rel="icon" href="data:,">
 <style nonce="${nonce}">${STYLE}</style>
+${stylesheetUrl && html`<link rel="stylesheet" nonce="${nonce}" href="${stylesheetUrl}">`}
 <main${moveTo && html` class="passing"`}>
+${(name || logoUrl) && html`<header>${logoUrl && html`<img src="${logoUrl}" alt="">`}${name}</header>`}
 <h1>${title}</h1>
 ${body}
 </main>

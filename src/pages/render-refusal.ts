@@ -15,12 +15,7 @@ const TITLES: Partial<Record<RefusalCode, string>> = {
 };
 
 /** The one exit for every failure: a gRPC status, a page or problem JSON, as the caller reads best. */
-export function renderRefusal(
-  exchange: Exchange,
-  refusal: Refusal,
-  home: string,
-  forProxy?: { readonly status: number },
-): void {
+export function renderRefusal(exchange: Exchange, refusal: Refusal, forProxy?: { readonly status: number }): void {
   if (exchange.lifetime.closed) return;
   exchange.record.refusal = refusal;
   if (exchange.reply.status) {
@@ -48,7 +43,7 @@ export function renderRefusal(
   } else if (isNavigation(exchange)) {
     const body = html`<p>${message}</p>
 ${loginUrl && html`<a class="button" href="${loginUrl}">Sign in</a>`}
-<a class="button second" href="${home}">Go to the start page</a>
+<a class="button second" href="${exchange.publicUrl.home}">Go to the start page</a>
 <small>${code} · request ${exchange.id}</small>`;
     const title = TITLES[code] ?? (status >= 500 ? 'This is not working just now' : 'This request was refused');
     sendPage(exchange, { title, body, status, headers });

@@ -1,17 +1,11 @@
 import { once } from 'node:events';
-import { readFileSync } from 'node:fs';
 import type { Http2Session } from 'node:http2';
 import { type AddressInfo, createServer, type Server, type Socket } from 'node:net';
-import {
-  createSecureContext,
-  createServer as createTlsServer,
-  type SecureContextOptions,
-  Server as TlsServer,
-} from 'node:tls';
-import type { Config } from '../config/parse-config.js';
+import { createServer as createTlsServer, type TlsOptions, Server as TlsServer } from 'node:tls';
 import type { Address } from '../config/schema/scalars.js';
 import { waitAtMost } from '../http/deadline.js';
 import { reasonOf } from '../http/refusal.js';
+import type { Certificates } from './certificates.js';
 import type { ConnectionCap } from './connection-cap.js';
 import { createHttp1Server, createHttp2Server, type Handlers, HEAD_TIMEOUT } from './http-servers.js';
 
@@ -32,21 +26,6 @@ const CAUSES: Readonly<Record<string, string>> = {
   ENOTFOUND: 'the host name is unknown',
 };
 
-/** Reads and checks the files, so that a bad pair never replaces a good one. */
-export function readTlsFiles(tls: NonNullable<Config['tls']>): SecureContextOptions {
-  try {
-    const options = {
-      cert: readFileSync(tls.cert),
-      key: readFileSync(tls.key),
-      ca: tls.clientCa && readFileSync(tls.clientCa),
-    };
-    createSecureContext(options);
-    return options;
-  } catch (error) {
-    throw new Error(`tls.cert and tls.key must be a PEM certificate and its unencrypted key: ${reasonOf(error)}`);
-  }
-}
-
 /** One port that serves HTTP/1.1 and HTTP/2: by ALPN with TLS, and by the first bytes without. */
 export class Listener {
   port = 0;
@@ -58,7 +37,7 @@ export class Listener {
 
   constructor(
     handlers: Handlers,
-    private readonly tls?: Config['tls'],
+    private certificates?: Certificates,
     private readonly cap?: ConnectionCap,
   ) {
     this.http1 = createHttp1Server(handlers);
@@ -79,8 +58,9 @@ export class Listener {
     });
   }
 
-  useCertificates(options: SecureContextOptions): void {
-    for (const server of this.servers) if (server instanceof TlsServer) server.setSecureContext(options);
+  useCertificates(certificates: Certificates): void {
+    this.certificates = certificates;
+    for (const server of this.servers) if (server instanceof TlsServer) server.setSecureContext(certificates.options);
   }
 
   stopAccepting(): void {
@@ -98,7 +78,9 @@ export class Listener {
   }
 
   private async bind(host: string | undefined, port: number): Promise<number> {
-    const server = this.tls ? this.createSecure(this.tls) : createServer(SOCKET_OPTIONS, (socket) => this.peek(socket));
+    const server = this.certificates
+      ? this.createSecure(this.certificates)
+      : createServer(SOCKET_OPTIONS, (socket) => this.peek(socket));
     server.on('connection', (socket: Socket) => {
       this.sockets.add(socket.on('close', () => this.sockets.delete(socket)));
       this.cap?.add(socket);
@@ -114,15 +96,14 @@ export class Listener {
     return (server.address() as AddressInfo).port;
   }
 
-  private createSecure(tls: NonNullable<Config['tls']>): Server {
-    const options = {
+  private createSecure(certificates: Certificates): Server {
+    const options: TlsOptions = {
       ...SOCKET_OPTIONS,
-      ...readTlsFiles(tls),
+      ...certificates.options,
       allowHalfOpen: false,
       ALPNProtocols: ['h2', 'http/1.1'],
       handshakeTimeout: HEAD_TIMEOUT,
-      requestCert: Boolean(tls.clientCa),
-      rejectUnauthorized: !tls.clientCertOptional,
+      SNICallback: (name, done) => done(null, this.certificates?.contextFor(name)),
     };
     return createTlsServer(options, (socket) => this.handOver(socket, socket.alpnProtocol === 'h2')).on(
       'tlsClientError',

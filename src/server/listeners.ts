@@ -4,6 +4,7 @@ import type { Address } from '../config/schema/scalars.js';
 import type { Engine, Work } from '../gateway/engine.js';
 import { forwardAuth } from '../gateway/forward-auth.js';
 import { administer } from './admin.js';
+import { readCertificates } from './certificates.js';
 import { ConnectionCap } from './connection-cap.js';
 import { Listener } from './listener.js';
 
@@ -34,7 +35,7 @@ export async function openListeners(
     );
   try {
     const handlers = { request: engine.serve.bind(engine), upgrade: engine.upgrade.bind(engine) };
-    const port = await open(new Listener(handlers, config.tls, cap), config.listen);
+    const port = await open(new Listener(handlers, readCertificates(config), cap), config.listen);
     const adminPort = await separate(config.admin, (exchange, runtime) => administer(exchange, runtime, readMetrics));
     return { listeners, ports: { port, adminPort, forwardAuthPort: await separate(config.forwardAuth, forwardAuth) } };
   } catch (error) {

@@ -1,6 +1,6 @@
 import { createCipheriv, createDecipheriv, hkdfSync, randomBytes } from 'node:crypto';
 
-type Purpose = 'session' | 'sign-in' | 'logout';
+type Purpose = 'session' | 'sign-in' | 'logout' | 'handover' | 'ticket' | 'host cookie';
 
 const FORMAT = 1;
 const KEY_ID_BYTES = 4;
@@ -11,7 +11,7 @@ const IV_START = 1 + KEY_ID_BYTES;
 /** Format, key id and random IV: no two sealed values start with the same header. */
 export const HEADER_BYTES = IV_START + IV_BYTES;
 
-const derive = (secret: string, label: string, bytes: number): Buffer =>
+export const deriveKey = (secret: string, label: string, bytes: number): Buffer =>
   Buffer.from(hkdfSync('sha256', secret, 'coatcheck', label, bytes));
 
 /**
@@ -23,8 +23,8 @@ export class Keyring<Value> {
 
   constructor(secrets: readonly string[], purpose: Purpose) {
     this.keys = secrets.map((secret) => ({
-      id: derive(secret, 'key id', KEY_ID_BYTES),
-      key: derive(secret, purpose, 32),
+      id: deriveKey(secret, 'key id', KEY_ID_BYTES),
+      key: deriveKey(secret, purpose, 32),
     }));
   }
 

@@ -7,6 +7,8 @@ export interface SessionFilter {
   readonly sub?: string;
   readonly sid?: string;
   readonly provider?: string;
+  /** A name under `sites`, or `default` for the main site. */
+  readonly site?: string;
 }
 
 export interface Found {

@@ -1,7 +1,10 @@
+import { LRUCache } from 'lru-cache';
+import type { SiteConfig } from '../config/resolve/resolve-site.js';
 import { type Cookie, type CookieWriter, XSRF_COOKIE } from '../http/cookies.js';
 import type { Exchange } from '../http/exchange.js';
 import { isCrossSite, isTopLevelGet } from '../http/fetch-metadata.js';
 import { digest, sameSecret } from '../http/secrets.js';
+import { Keyring } from './keyring.js';
 import type { Session } from './session.js';
 import type { Sessions } from './sessions.js';
 
@@ -9,33 +12,63 @@ const MOST_COOKIES = 16;
 /** What may follow the stem: nothing, or a provider's name. */
 const NAME_END = /^(\.[\w-]+)?$/;
 
+const SECRET_LENGTH = 43;
+
+export interface SessionCookie extends Cookie {
+  /** Of the session that it stands for. */
+  readonly id: string;
+}
+
 const xsrfOf = (secret: string): string => digest(`xsrf ${secret}`);
 
 /** Ties sessions to a browser: one cookie, or with `concurrentProviders` one for each provider. */
 export class SessionCookies {
+  readonly concurrent: boolean;
+  private readonly hostCookies: Keyring<string>;
+  /** Saves decrypting a further host's cookie at each call. */
+  private readonly opened = new LRUCache<string, string>({ maxSize: 100_000, sizeCalculation: () => 1 });
+
   constructor(
     private readonly sessions: Sessions,
     readonly writer: CookieWriter,
-    readonly concurrent: boolean,
-  ) {}
+    keys: readonly string[],
+    private readonly config: SiteConfig['session'],
+  ) {
+    this.concurrent = config.concurrentProviders;
+    this.hostCookies = new Keyring(keys, 'host cookie');
+  }
 
   /** Both forms of the name are always read, so that changing the option signs nobody out. */
-  presented(exchange: Exchange): Cookie[] {
+  presented(exchange: Exchange): SessionCookie[] {
     const { stem } = this.writer;
     return exchange.cookies.ours
-      .filter(
-        ({ name, value }) => value.length === 43 && name.startsWith(stem) && NAME_END.test(name.slice(stem.length)),
-      )
-      .slice(0, MOST_COOKIES);
+      .filter(({ name }) => name.startsWith(stem) && NAME_END.test(name.slice(stem.length)))
+      .slice(0, MOST_COOKIES)
+      .flatMap(({ name, value }) => {
+        const id = this.idIn(value, exchange);
+        return id ? { name, value, id } : [];
+      });
+  }
+
+  /** The main host's cookie is the session's secret. Another host's is the session's id, sealed for that host alone. */
+  private idIn(value: string, { hostRole, publicUrl }: Exchange): string | undefined {
+    if (hostRole !== 'shared') return hostRole === 'main' && value.length === SECRET_LENGTH ? digest(value) : undefined;
+    const key = `${publicUrl.hostname} ${value}`;
+    const known = this.opened.get(key);
+    if (known) return known;
+    const sealed = Buffer.from(value, 'base64url');
+    // Decoding skips stray characters, so one cookie could otherwise fill the cache under many spellings.
+    const id = sealed.toString('base64url') === value ? this.hostCookies.open(sealed, publicUrl.hostname) : undefined;
+    if (id) this.opened.set(key, id);
+    return id;
   }
 
   /** Whether the browser may have a session and be holding its cookie back, as it does on a link from another site. */
   mayBeWithheld(exchange: Exchange): boolean {
-    const { sameSite, publicUrl } = this.writer;
     return (
-      sameSite === 'strict' &&
+      this.writer.sameSite === 'strict' &&
       isTopLevelGet(exchange) &&
-      isCrossSite(exchange, publicUrl.hostname) &&
+      isCrossSite(exchange) &&
       this.presented(exchange).length === 0
     );
   }
@@ -43,8 +76,8 @@ export class SessionCookies {
   /** The browser's sessions, the newest first. */
   async all(exchange: Exchange, options?: { fresh: true }): Promise<Session[]> {
     const found: Session[] = [];
-    for (const { value } of this.presented(exchange)) {
-      const session = await this.sessions.find(digest(value), options);
+    for (const { id } of this.presented(exchange)) {
+      const session = await this.sessions.find(id, options);
       if (session) found.push(session);
     }
     return found.length > 1 ? found.sort((a, b) => b.data.createdAt - a.data.createdAt) : found;
@@ -55,10 +88,15 @@ export class SessionCookies {
   }
 
   /** `replaced` names the cookies that the browser had, which the callback cannot see. */
-  issue(exchange: Exchange, session: Session, secret: string, replaced: readonly string[]): void {
+  issue(exchange: Exchange, session: Session, secret: string | undefined, replaced: readonly string[]): void {
     const name = this.nameFor(session);
-    exchange.reply.setCookie(this.writer.session(name, secret));
-    exchange.reply.setCookie(this.writer.xsrf(xsrfOf(secret)));
+    const value =
+      secret && exchange.hostRole === 'main'
+        ? secret
+        : this.hostCookies.seal(session.id, exchange.publicUrl.hostname).toString('base64url');
+    const lifetime = this.config.persistent ? session.data.endsAt - Date.now() : undefined;
+    exchange.reply.setCookie(this.writer.session(name, value, lifetime));
+    exchange.reply.setCookie(this.writer.xsrf(xsrfOf(value), lifetime));
     for (const old of new Set(replaced)) if (old !== name) exchange.reply.setCookie(this.writer.session(old, ''));
   }
 
@@ -71,7 +109,7 @@ export class SessionCookies {
   }
 
   cookiesOf(exchange: Exchange, sessions: readonly Session[]): Cookie[] {
-    return this.presented(exchange).filter(({ value }) => sessions.some(({ id }) => id === digest(value)));
+    return this.presented(exchange).filter((cookie) => sessions.some(({ id }) => id === cookie.id));
   }
 
   /** A token is made from a session cookie, so an XSRF-TOKEN that a sibling site planted matches nothing. */

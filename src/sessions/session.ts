@@ -57,6 +57,8 @@ export type SessionFields = Omit<SessionData, 'createdAt' | 'endsAt'>;
 export interface Session {
   /** The hash of the cookie's value: it names the session, and is of no use as a cookie. */
   readonly id: string;
+  /** Absent for the main site. */
+  readonly site?: string;
   readonly provider: Provider;
   readonly data: SessionData;
   /** When it ends unless there is more activity. */
@@ -77,6 +79,8 @@ export type EndReason =
 /** What may be shown of a session: no token, and nothing that works as a cookie. */
 export interface SessionSummary {
   readonly id: string;
+  /** Absent for the main site. */
+  readonly site?: string;
   readonly provider: string;
   readonly sub: string;
   readonly sid?: string;
@@ -86,8 +90,18 @@ export interface SessionSummary {
   readonly address?: string;
 }
 
-export function summarize({ id, data, expiresAt }: Session): SessionSummary {
+export function summarize({ id, site, data, expiresAt }: Session): SessionSummary {
   const { provider, sub, sid, userAgent, address } = data;
   const iso = (time: number): string => new Date(time).toISOString();
-  return { id, provider, sub, sid, createdAt: iso(data.createdAt), expiresAt: iso(expiresAt), userAgent, address };
+  return {
+    id,
+    site,
+    provider,
+    sub,
+    sid,
+    createdAt: iso(data.createdAt),
+    expiresAt: iso(expiresAt),
+    userAgent,
+    address,
+  };
 }

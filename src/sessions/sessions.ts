@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
-import type { SessionConfig } from '../config/resolve/resolve-session.js';
+import type { SiteConfig } from '../config/resolve/resolve-site.js';
 import { reasonOf } from '../http/refusal.js';
 import { digest, randomSecret } from '../http/secrets.js';
 import type { Provider } from '../oidc/provider.js';
@@ -19,7 +19,8 @@ import {
 } from './session.js';
 
 interface SessionsParts {
-  readonly config: SessionConfig;
+  readonly site?: string;
+  readonly config: SiteConfig['session'];
   readonly keys: readonly string[];
   readonly store: Store;
   readonly providers: ReadonlyMap<string, Provider>;
@@ -74,7 +75,7 @@ export class Sessions {
     const tags = [TAG_OF_ALL, tagOf('sub', data.sub), ...(data.sid ? [tagOf('sid', data.sid)] : [])];
     await this.store.create(keyOf(id), record, { tags, until: data.endsAt });
     const provider = this.parts.providers.get(data.provider) as Provider;
-    return { secret, session: { id, provider, data, expiresAt: record.expiresAt } };
+    return { secret, session: { id, site: this.parts.site, provider, data, expiresAt: record.expiresAt } };
   }
 
   /** `fresh` goes past every cache, for decisions that must see another node's last write. */
@@ -193,7 +194,7 @@ export class Sessions {
     if (!opened?.provider) return undefined;
     const { provider, data } = opened;
     const expiresAt = Math.min(record.expiresAt, this.endOf(data));
-    return expiresAt > Date.now() ? { id, provider, data, expiresAt } : undefined;
+    return expiresAt > Date.now() ? { id, site: this.parts.site, provider, data, expiresAt } : undefined;
   }
 
   private decrypt(id: string, value: Buffer): Opened | undefined {

@@ -57,7 +57,11 @@ async function describeSession(exchange: Exchange, site: Site, provider: Provide
     demand: Object.keys(queryFor(stepUp)).length > 0 ? stepUp : undefined,
     userAgent: exchange.headers['user-agent']?.slice(0, LONGEST_NOTE),
     address: exchange.peer.client,
-    claims: await admitUser(provider, { id, userinfo, accessToken: tokens.accessToken }, site.hooks.onClaims),
+    claims: await admitUser(
+      provider,
+      { id, userinfo, accessToken: tokens.accessToken, site: site.name },
+      site.shared.hooks.onClaims,
+    ),
     userinfo,
     claimsAt: Date.now(),
     scopes: tokens.scopes ?? provider.scopes(await provider.metadata()),

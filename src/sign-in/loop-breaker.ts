@@ -26,7 +26,7 @@ export function breakLoop(exchange: Exchange, cookies: SessionCookies, hasSessio
   const cause =
     cookies.presented(exchange).length > 0
       ? 'each session ended at once. The access token may expire on arrival, or the gateway’s nodes may not share one store and one key'
-      : `the session cookie never came back. The app must be opened at ${cookies.writer.publicUrl.href}, not in a frame on another site, with cookies allowed, and no proxy in between may drop the cookie`;
+      : `the session cookie never came back. The app must be opened at ${exchange.publicUrl.href}, not in a frame on another site, with cookies allowed, and no proxy in between may drop the cookie`;
   throw new Refusal(
     'sign_in_failed',
     `This sign-in is going round in a loop: it succeeded several times, but ${cause}.`,

@@ -1,6 +1,5 @@
 import { repeatsAfter } from '../access/step-up-loop.js';
 import type { Exchange } from '../http/exchange.js';
-import { digest } from '../http/secrets.js';
 import { findSessions } from '../sessions/search-sessions.js';
 import type { Session, SessionData, SessionFields } from '../sessions/session.js';
 import type { SessionCookies } from '../sessions/session-cookies.js';
@@ -11,7 +10,7 @@ import { countSignIn } from './loop-breaker.js';
 const MOST_TABS = 48;
 
 export const heldIn = (exchange: Exchange, cookies: SessionCookies): HeldSession[] =>
-  cookies.presented(exchange).map(({ name, value }) => ({ id: digest(value), cookie: name }));
+  cookies.presented(exchange).map(({ name, id }) => ({ id, cookie: name }));
 
 /** Those that still live and that a sign-in at this provider takes the place of, the newest first. */
 async function findReplaced(held: readonly HeldSession[], provider: string, { sessions, cookies }: Site) {

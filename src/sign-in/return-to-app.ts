@@ -11,7 +11,7 @@ export function returnToApp(exchange: Exchange, site: Site, url: CheckedUrl, tit
     const body = html`<p>The link that you followed leads on to this address. Go there only if you meant to.</p>
 <code>${url}</code>
 <a class="button" href="${url}">Continue</a>
-<a class="button second" href="${site.publicUrl.home}">Go to the start page</a>`;
+<a class="button second" href="${exchange.publicUrl.home}">Go to the start page</a>`;
     sendPage(exchange, { title, body });
     return;
   }
@@ -29,7 +29,7 @@ else for (const origin of origins.split(' ')) parent.postMessage(message, origin
 
 /** The end of a silent sign-in in a frame. */
 export function tellParent(exchange: Exchange, site: Site, isLoggedIn: boolean, returnUrl: CheckedUrl): void {
-  const { origin, allowedOrigins, home } = site.publicUrl;
+  const { origin, allowedOrigins, home } = exchange.publicUrl;
   const origins = [origin, ...allowedOrigins].join(' ');
   const next = site.actsOnArrival(returnUrl) ? home : returnUrl;
   sendPage(exchange, {

@@ -44,13 +44,15 @@ export class Metrics {
   }
 
   countRequest({
+    site,
     method,
     startedAt,
     record,
     reply: { status, endWithTrailers },
     lifetime: { streaming },
   }: Exchange): void {
-    const { route = 'none', refusal } = record;
+    const { refusal } = record;
+    const route = `${site ? `${site} ` : ''}${record.route ?? 'none'}`;
     this.requests.inc({
       route,
       method: KNOWN_METHODS.has(method) ? method : 'other',

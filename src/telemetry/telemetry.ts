@@ -16,6 +16,7 @@ const AUDIT_LEVELS = {
 
 /** Anyone can send a path of 32 KB. */
 const LONGEST_PATH = 1000;
+const LONGEST_HOST = 253;
 
 type AuditEvent = keyof typeof AUDIT_LEVELS;
 
@@ -27,6 +28,16 @@ export class Telemetry {
     readonly metrics?: Metrics,
     readonly tracing?: Tracing,
   ) {}
+
+  /** The same, with the site's name in each line of the log. */
+  forSite(site: string): Telemetry {
+    const at =
+      (level: keyof Log): Log['info'] =>
+      (fields, message) =>
+        this.log[level]({ site, ...fields }, message);
+    const log = { debug: at('debug'), info: at('info'), warn: at('warn'), error: at('error') };
+    return new Telemetry(log, this.accessLog, this.metrics, this.tracing);
+  }
 
   audit(event: AuditEvent, fields: Readonly<Record<string, unknown>>): void {
     this.log[AUDIT_LEVELS[event]]({ event, ...fields }, 'audit');
@@ -51,7 +62,9 @@ export class Telemetry {
     const fields = {
       requestId: exchange.id,
       traceId,
+      site: exchange.site,
       method: exchange.method,
+      host: exchange.hostRole === 'main' ? undefined : exchange.askedHostname.slice(0, LONGEST_HOST),
       path,
       // 499 is nginx's number for a client that left before the reply.
       status: exchange.reply.status || 499,
@@ -65,7 +78,7 @@ export class Telemetry {
     };
     if (this.accessLog || failed) this.log[failed ? 'error' : 'info'](fields, 'request');
     if (!denied) return;
-    const { requestId, client, route, sub, code, reason } = fields;
-    this.audit('access_refused', { requestId, client, route, sub, code, reason });
+    const { requestId, site, client, route, sub, code, reason } = fields;
+    this.audit('access_refused', { requestId, site, client, route, sub, code, reason });
   }
 }

@@ -9,7 +9,7 @@ import type { Claims } from '../verify/claims.js';
 /** Gives other claims, `false` to refuse the user, or `true` or nothing to keep the claims as they are. */
 export type ClaimsHook = (
   claims: Claims,
-  context: { readonly provider: string; readonly reason: 'sign-in' | 'refresh' },
+  context: { readonly site?: string; readonly provider: string; readonly reason: 'sign-in' | 'refresh' },
 ) => Claims | boolean | undefined | Promise<Claims | boolean | undefined>;
 
 interface Sources {
@@ -17,6 +17,7 @@ interface Sources {
   readonly id: Claims;
   readonly userinfo?: Claims;
   readonly accessToken: string;
+  readonly site?: string;
   /** The claims so far, when this is a refresh. */
   readonly previous?: Claims;
 }
@@ -76,7 +77,11 @@ export function isAdmitted(provider: Provider, { idToken, userinfo, accessToken,
 export async function admitUser(provider: Provider, sources: Sources, hook?: ClaimsHook): Promise<Claims> {
   const claims = mergeClaims(provider, sources);
   checkProviderRules(provider, claims);
-  const changed = await hook?.(claims, { provider: provider.name, reason: sources.previous ? 'refresh' : 'sign-in' });
+  const changed = await hook?.(claims, {
+    site: sources.site,
+    provider: provider.name,
+    reason: sources.previous ? 'refresh' : 'sign-in',
+  });
   if (changed === false)
     throw new Refusal('forbidden', 'This account may not sign in here.', { reason: 'refused by the onClaims hook' });
   if (changed === undefined || changed === true) return claims;

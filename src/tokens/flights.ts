@@ -12,7 +12,11 @@ type Work<Result> = (dismiss: (error: unknown) => void) => Promise<Result>;
 /** One piece of work per key, however many callers wait. It runs to its end even if all of them have left. */
 export class Flights<Result> {
   private readonly running = new Map<string, Promise<Result>>();
-  private readonly failures = new LRUCache<string, { error: unknown }>({ max: 10_000, ttl: FAILURE_REMEMBERED_FOR });
+  private readonly failures = new LRUCache<string, { error: unknown }>({
+    maxSize: 10_000,
+    sizeCalculation: () => 1,
+    ttl: FAILURE_REMEMBERED_FOR,
+  });
 
   constructor(private readonly background: Background) {}
 

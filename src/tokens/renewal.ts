@@ -159,6 +159,7 @@ export class Renewal {
         id,
         userinfo,
         accessToken,
+        site: this.session.site,
         previous: data.claims,
       };
       const claims = await admitUser(provider, sources, this.parts.onClaims);

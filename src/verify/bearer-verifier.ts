@@ -80,7 +80,10 @@ function readUnverified(jwt: string): Claims {
 
 /** Validates one issuer's access tokens. Throws `InvalidToken` for a verdict and `Refusal` for an outage. */
 export class BearerVerifier {
-  private readonly results = new LRUCache<string, Promise<Claims>>({ max: CACHED_TOKENS });
+  private readonly results = new LRUCache<string, Promise<Claims>>({
+    maxSize: CACHED_TOKENS,
+    sizeCalculation: () => 1,
+  });
 
   constructor(private readonly options: VerifierOptions) {}
 

@@ -5,6 +5,8 @@ import { join } from 'node:path';
 import type { Config } from '../../config/parse-config.js';
 import type { ProviderConfig } from '../../config/resolve/resolve-provider.js';
 import { servedFolderOf } from '../../config/resolve/resolve-route.js';
+import type { SiteConfig } from '../../config/resolve/resolve-site.js';
+import { hostsOf } from '../../config/resolve/site-hosts.js';
 import { isLoopback } from '../../http/is-loopback.js';
 import { withoutBrackets } from '../../http/url-parts.js';
 import { TokenRequest } from '../../tokens/token-request.js';
@@ -13,7 +15,7 @@ import { vendorOf } from './vendor.js';
 
 const RENEW_WITHIN = 7 * 24 * 3600_000;
 
-function* reviewProvider(provider: ProviderConfig, { routes }: Config): Generator<Finding> {
+function* reviewProvider(provider: ProviderConfig, { routes }: SiteConfig): Generator<Finding> {
   const key = `providers.${provider.name}`;
   const vendor = vendorOf(provider);
   const sendsToken = routes.some(
@@ -39,19 +41,23 @@ function siteOf(url: string): string {
   return `${protocol}${isIP(hostname) ? hostname : hostname.split('.').slice(-2)}`;
 }
 
-function* reviewCertificate(file: string, publicUrl: string): Generator<Finding> {
-  const certificate = new X509Certificate(readFileSync(file));
-  const host = withoutBrackets(new URL(publicUrl).hostname);
-  if (!(isIP(host) ? certificate.checkIP(host) : certificate.checkHost(host))) {
-    yield warning(`tls.cert is not for ${host}.`, 'Unless a proxy stands in front, get one for the host of publicUrl.');
+function* reviewCertificate(site: SiteConfig, { tls }: Config): Generator<Finding> {
+  if (!tls) return;
+  const key = site.name && site.tls ? `sites.${site.name}.tls.cert` : 'tls.cert';
+  const certificate = new X509Certificate(readFileSync((site.tls ?? tls).cert));
+  for (const host of hostsOf(site).map(withoutBrackets)) {
+    if (isIP(host) ? certificate.checkIP(host) : certificate.checkHost(host.replace('*', 'any-name'))) continue;
+    yield warning(
+      `${key} is not for ${host}.`,
+      'Unless a proxy stands in front, get one for the host of publicUrl and of each route.',
+    );
   }
   if (Date.parse(certificate.validTo) < Date.now() + RENEW_WITHIN) {
-    yield warning(`tls.cert is valid only until ${certificate.validTo}.`, 'Renew it, then send SIGHUP.');
+    yield warning(`${key} is valid only until ${certificate.validTo}.`, 'Renew it, then send SIGHUP.');
   }
 }
 
 function* reviewListeners({ publicUrl, tls, forwardAuth, trustedProxies }: Config): Generator<Finding> {
-  if (tls) yield* reviewCertificate(tls.cert, publicUrl);
   if (trustedProxies.length === 0 && (forwardAuth || (!tls && publicUrl.startsWith('https:')))) {
     yield warning(
       'A proxy stands in front, so all clients have its address in the log and share one rate limit.',
@@ -67,25 +73,30 @@ function* reviewListeners({ publicUrl, tls, forwardAuth, trustedProxies }: Confi
   }
 }
 
-/** What is valid and probably not meant. Needs no network. */
-export function* reviewConfig(config: Config): Generator<Finding> {
-  yield ok('The config is valid.');
-  for (const finding of config.findings) yield { verdict: 'failed', text: finding };
-  for (const provider of config.providers) yield* reviewProvider(provider, config);
-  for (const route of config.routes) {
-    const folder = servedFolderOf(route, new URL(config.publicUrl).pathname);
+export function* reviewSite(site: SiteConfig, config: Config): Generator<Finding> {
+  for (const provider of site.providers) yield* reviewProvider(provider, site);
+  for (const route of site.routes) {
+    const folder = servedFolderOf(route, new URL(site.publicUrl).pathname);
     if (!folder || existsSync(join(folder, 'index.html'))) continue;
     yield warning(
       `The route ${route.path} serves ${folder}, which has no index.html, so page visits get 404.`,
       'Build the app, or point app at the folder that holds index.html.',
     );
   }
-  for (const origin of config.allowedOrigins) {
-    if (siteOf(origin) === siteOf(config.publicUrl)) continue;
+  for (const origin of site.allowedOrigins) {
+    if (siteOf(origin) === siteOf(site.publicUrl)) continue;
     yield warning(
       `allowedOrigins: ${origin} is on another site than publicUrl, so browsers send no session cookie with its calls.`,
       'Serve both with the same scheme under one domain, such as app.example.com and api.example.com.',
     );
   }
+  yield* reviewCertificate(site, config);
+}
+
+/** What is valid and probably not meant. Needs no network. */
+export function* reviewConfig(config: Config): Generator<Finding> {
+  yield ok('The config is valid.');
+  for (const finding of config.findings) yield { verdict: 'failed', text: finding };
+  yield* reviewSite(config, config);
   yield* reviewListeners(config);
 }

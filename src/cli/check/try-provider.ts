@@ -1,4 +1,4 @@
-import type { Config } from '../../config/parse-config.js';
+import type { SiteConfig } from '../../config/resolve/resolve-site.js';
 import { asText } from '../../http/json.js';
 import type { PublicUrl } from '../../http/public-url.js';
 import { reasonOf } from '../../http/refusal.js';
@@ -67,7 +67,7 @@ async function tryKeys({ transport }: Provider, { jwks_uri: url }: Metadata): Pr
   }
 }
 
-function listUntried({ name }: Provider, { routes }: Config): Finding {
+function listUntried({ name }: Provider, { routes }: SiteConfig): Finding {
   const hasOwnTokens = routes.some(
     ({ access, token }) => access.providers.includes(name) && /client|exchange|behalf/.test(token.type),
   );
@@ -75,7 +75,7 @@ function listUntried({ name }: Provider, { routes }: Config): Finding {
   return unknown(`Not tried: whether the provider knows the logout URLs${more}.`);
 }
 
-export async function tryProvider(provider: Provider, publicUrl: PublicUrl, config: Config): Promise<Finding[]> {
+export async function tryProvider(provider: Provider, publicUrl: PublicUrl, config: SiteConfig): Promise<Finding[]> {
   const askedAt = Date.now();
   let reply: Reply | undefined;
   let clocks: Finding;

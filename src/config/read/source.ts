@@ -6,6 +6,8 @@ export type Block = JsonObject;
 
 export const isBlock = isJsonObject;
 
+export const fieldsOf = (value: unknown): Block => (isBlock(value) ? value : {});
+
 /** The keys that a block has as it is written, before defaults are filled in. */
 export const writtenKeysOf = (block: unknown): string[] =>
   isBlock(block) ? Object.keys(block).filter((key) => block[key] !== undefined) : [];

@@ -1,4 +1,5 @@
 import { join } from 'node:path';
+import { ASSERTION_OWN_CLAIMS } from '../../oauth/assertion.js';
 import type { RouteSettings } from '../schema/route-schema.js';
 import { readHttpUrl } from '../schema/scalars.js';
 import { type AccessRules, isOpen, type Names, resolveAccess, resolveToken, type TokenRule } from './resolve-access.js';
@@ -41,11 +42,24 @@ function resolveTarget(kind: RouteKind, targets: readonly string[], scope: Scope
   return { upstreams: targets.map((url) => url.trim().replace(/(?<!\/)\/+$/, '')) };
 }
 
+const plainName = (name: string): string => name.toLowerCase().replaceAll('_', '-');
+
+function checkAssertion({ assertion, claimHeaders = {} }: RouteSettings, scope: Scope): void {
+  if (!assertion) return;
+  const header = plainName(assertion.header);
+  if (STRUCTURAL_HEADER.test(header) || Object.keys(claimHeaders).map(plainName).includes(header)) {
+    scope.report('header', 'is set by the gateway already; choose another name');
+  }
+  const own = assertion.claims.find((name) => name !== 'sub' && ASSERTION_OWN_CLAIMS.includes(name));
+  if (own) scope.report('claims', `${own} is set by the gateway; remove it`);
+}
+
 export function checkHeaderNames(settings: RouteSettings, scope: Scope): void {
+  checkAssertion(settings, scope.at('assertion'));
   for (const key of ['claimHeaders', 'headers'] as const) {
     for (const name of Object.keys(settings[key] ?? {})) {
-      const plain = name.toLowerCase().replaceAll('_', '-');
-      if (STRUCTURAL_HEADER.test(plain)) scope.at(key).report(name, 'is managed by the gateway; choose another name');
+      if (STRUCTURAL_HEADER.test(plainName(name)))
+        scope.at(key).report(name, 'is managed by the gateway; choose another name');
     }
   }
 }
@@ -66,8 +80,9 @@ export function resolveRoute(
   const access = resolveAccess(settings, named || kind !== 'app' ? DEFAULT_AUTH[kind] : 'session', names, scope);
   const token = resolveToken(settings.token, kind === 'app' ? 'none' : 'user', access.auth, scope);
   checkHeaderNames(settings, scope);
-  if (settings.claimHeaders && access.auth === 'none') {
-    scope.report('claimHeaders', 'needs a caller, and auth is none; set auth: session or optional');
+  for (const key of ['claimHeaders', 'assertion'] as const) {
+    if (settings[key] && access.auth === 'none')
+      scope.report(key, 'needs a caller, and auth is none; set auth: session or optional');
   }
   if (target.folder && token.type !== 'none') scope.report('token', 'has no use with a folder; remove it');
   if (token.type.endsWith('client') && isOpen(access) && access.providers.length > 1) {

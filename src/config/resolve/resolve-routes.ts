@@ -85,9 +85,12 @@ export function resolveRoutes(
 
   const ruleRoutes = adding.flatMap((settings) => {
     const here = scope.at(settings.index);
-    const { auth, provider, require, policy, bearer, token, claimHeaders } = settings;
+    const { auth, provider, require, policy, bearer, token, claimHeaders, assertion } = settings;
     const parents = index.parentsOf(settings);
-    if (parents.length === 0 || !(auth || provider || require || policy || bearer || token || claimHeaders)) {
+    if (
+      parents.length === 0 ||
+      !(auth || provider || require || policy || bearer || token || claimHeaders || assertion)
+    ) {
       const cure = parents.length === 0 ? 'lies under no route that has one' : 'no rule to add';
       here.report('', `has no target, and ${cure}; add api, app or grpc`);
       return [];

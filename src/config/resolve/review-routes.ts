@@ -1,7 +1,7 @@
 // Findings about routes: they load, but do less than they seem to.
 import { METHODS } from 'node:http';
 import { segmentsOf } from '../../http/parse-target.js';
-import { type Block, isBlock } from '../read/source.js';
+import { fieldsOf } from '../read/source.js';
 import { suggest } from '../schema/read-shape.js';
 import { isOpen } from './resolve-access.js';
 import type { RouteConfig } from './resolve-route.js';
@@ -31,8 +31,6 @@ const FOR_REPLIES = [
   'crossOriginIsolation',
 ];
 
-const blockOf = (value: unknown): Block => (isBlock(value) ? value : {});
-
 function reviewPlace({ path, methods = [] }: RoutePlace, scope: Scope): void {
   for (const method of methods.filter((method) => !KNOWN_METHODS.has(method))) {
     scope.warn('methods', `${method} is no HTTP method, so no request matches it; ${suggest(method, METHODS)}`);
@@ -43,7 +41,7 @@ function reviewPlace({ path, methods = [] }: RoutePlace, scope: Scope): void {
 
 /** `given` is the route as it is written, where a default cannot be taken for a wish. */
 export function reviewRoute(route: RouteConfig, given: unknown, scope: Scope): void {
-  const written = blockOf(given);
+  const written = fieldsOf(given);
   const { access, folder, upstreams } = route;
   if (written.provider && access.auth === 'none' && route.token.type !== 'client') {
     scope.warn('provider', 'does not ask for a sign-in, so the route is open to all; add auth: session');
@@ -52,8 +50,8 @@ export function reviewRoute(route: RouteConfig, given: unknown, scope: Scope): v
     scope.warn('auth', 'session-or-bearer accepts no token without bearer.audience; add that, or use auth: session');
   }
   if (folder) {
-    scope.warnOfUnused(written, [...FOR_UPSTREAMS, 'claimHeaders'], 'on a folder');
-    scope.warnOfUnused(blockOf(written.timeouts), ['connect', 'firstByte'], 'on a folder', 'timeouts');
+    scope.warnOfUnused(written, [...FOR_UPSTREAMS, 'claimHeaders', 'assertion'], 'on a folder');
+    scope.warnOfUnused(fieldsOf(written.timeouts), ['connect', 'firstByte'], 'on a folder', 'timeouts');
   } else if (upstreams.length === 0) {
     scope.warnOfUnused(written, [...FOR_UPSTREAMS, ...FOR_REPLIES], 'where the proxy in front sends the request');
   } else if (route.tls && !upstreams.some((url) => /^https:/i.test(url))) {

@@ -9,9 +9,22 @@ export interface RuleRoute extends RoutePlace {
   readonly access: Omit<AccessRules, 'auth'> & Partial<Pick<AccessRules, 'auth'>>;
   readonly token?: TokenRule;
   readonly claimHeaders?: RouteSettings['claimHeaders'];
+  readonly assertion?: RouteSettings['assertion'];
 }
 
-const KEYS = ['path', 'host', 'methods', 'auth', 'provider', 'require', 'policy', 'bearer', 'token', 'claimHeaders'];
+const KEYS = [
+  'path',
+  'host',
+  'methods',
+  'auth',
+  'provider',
+  'require',
+  'policy',
+  'bearer',
+  'token',
+  'claimHeaders',
+  'assertion',
+];
 
 export function resolveRuleRoute(
   settings: RouteSettings & RoutePlace,
@@ -19,7 +32,7 @@ export function resolveRuleRoute(
   names: Names,
   scope: Scope,
 ): RuleRoute {
-  const { index, path, host, methods, auth, claimHeaders } = settings;
+  const { index, path, host, methods, auth, claimHeaders, assertion } = settings;
   for (const key of written.filter((key) => !KEYS.includes(key))) {
     scope.report(key, 'comes from the route that this one lies under; remove it, or add api, app or grpc');
   }
@@ -33,7 +46,7 @@ export function resolveRuleRoute(
   const own = { ...settings, auth: settings.bearer ? auth : undefined, provider: settings.provider ?? ['any'] };
   const access = resolveAccess(own, 'session-or-bearer', names, scope);
   const token = settings.token && resolveToken(settings.token, 'user', 'session', scope);
-  return { index, path, host, methods, access: { ...access, auth }, token, claimHeaders };
+  return { index, path, host, methods, access: { ...access, auth }, token, claimHeaders, assertion };
 }
 
 /** The callers that both admit. A text says why there are none. */
@@ -55,12 +68,14 @@ function narrowAccess(base: AccessRules, added: RuleRoute['access']): AccessRule
 export function addRules(base: RouteConfig, added: RuleRoute): RouteConfig | string {
   const access = narrowAccess(base.access, added.access);
   if (typeof access === 'string') return access;
-  if (base.folder && (added.token || added.claimHeaders)) return 'it is a folder, which takes no token or claimHeaders';
+  if (base.folder && (added.token || added.claimHeaders || added.assertion))
+    return 'it is a folder, which takes no token, claimHeaders or assertion';
   return {
     ...base,
     access,
     token: added.token ?? base.token,
     claimHeaders: { ...base.claimHeaders, ...added.claimHeaders },
+    assertion: added.assertion ?? base.assertion,
     addedRules: [...(base.addedRules ?? []), added],
   };
 }

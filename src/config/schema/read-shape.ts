@@ -64,3 +64,18 @@ export function readShape<Schema extends z.ZodType>(
   for (const problem of result.error?.issues.flatMap((issue) => describe(issue, path)) ?? []) problems.push(problem);
   return result.data;
 }
+
+/** A fault in one part must not hide the faults of another, so each well-formed part is checked further. */
+export const wellFormed = <Schema extends z.ZodType>(schema: Schema, value: unknown): z.output<Schema> | undefined =>
+  schema.safeParse(value).data;
+
+/** Each key of a block that is well formed. Those that hold many blocks are left to the caller, who takes them one by one. */
+export function wellFormedKeys<Schema extends z.ZodObject>(
+  schema: Schema,
+  fields: Readonly<Record<string, unknown>>,
+): Partial<z.output<Schema>> {
+  const keys = Object.entries(schema.shape).filter(([key]) => !['providers', 'routes', 'sites'].includes(key));
+  return Object.fromEntries(keys.map(([key, part]) => [key, wellFormed(part, fields[key])])) as Partial<
+    z.output<Schema>
+  >;
+}

@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { ASSERTION_HEADER } from '../../oauth/assertion.js';
 import { accessKeys, token } from './access-schema.js';
 import {
   filePath,
@@ -74,6 +75,17 @@ export const routeSchema = section({
   ...accessKeys,
   token: token.optional().describe('The token that goes upstream. By default `user`, and `none` for `app`.'),
   claimHeaders: z.record(headerName, text).optional().describe('Headers for the upstream, each filled from a claim.'),
+  assertion: section({
+    audience: text.describe('The `aud` of the JWT: a name for this upstream.'),
+    header: headerName.prefault(ASSERTION_HEADER).describe('The header that carries it.'),
+    claims: list(text, { mayBeEmpty: true })
+      .prefault([])
+      .describe(
+        "The caller's claims to put in, beside `sub`. `roles` gathers the roles from wherever the provider keeps them.",
+      ),
+  })
+    .optional()
+    .describe('A short-lived signed JWT about the caller, which the upstream checks against `/bff/jwks`.'),
   csp: z
     .union([directives, cspPreset])
     .optional()

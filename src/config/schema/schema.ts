@@ -39,6 +39,7 @@ const session = section({
     ),
   idleTimeout: duration.prefault('1h').describe('A session ends after this long without activity.'),
   maxLifetime: duration.prefault('24h').describe('A session ends this long after sign-in, whatever happens.'),
+  persistent: flag.prefault(false).describe('The cookie outlives the browser, up to `maxLifetime`.'),
   sameSite: z.enum(['strict', 'lax']).default('strict').describe("The session cookie's SameSite attribute."),
   concurrentProviders: flag.prefault(false).describe('A browser may be signed in at several providers at once.'),
 });
@@ -52,23 +53,21 @@ const devUser = section({
   claims: z.record(z.string(), z.unknown()).optional().describe('More claims.'),
 });
 
-export const configSchema = section({
-  $schema: text.optional().describe('For editors; ignored.'),
-  publicUrl: httpUrl.describe("The URL that browsers use. Every URL of the gateway's own is built from it."),
-  allowInsecureHttp: flag.prefault(false).describe('Allow plain `http` off loopback, for `publicUrl` and providers.'),
-  listen: address.optional().describe('By default the host and port of a loopback `publicUrl`, else port 8080.'),
-  tls: section({
-    cert: filePath.describe('The PEM certificate chain.'),
-    key: filePath.describe('Its PEM private key.'),
-    clientCa: filePath.optional().describe('Every client must show a certificate from this authority.'),
-    clientCertOptional: flag.prefault(false).describe('With `clientCa`, also let in clients that show none.'),
-  })
+const certificateKeys = {
+  cert: filePath.describe('The PEM certificate chain.'),
+  key: filePath.describe('Its PEM private key.'),
+};
+
+const pages = section({
+  name: text.optional().describe("The name of your app or company, shown above each page's title."),
+  logo: filePath.optional().describe('An image file of up to 256 KB, or its URL.'),
+  stylesheet: filePath
     .optional()
-    .describe('Serve https.'),
-  workers: workers.prefault(1).describe('How many processes serve the port; `auto` is one per core.'),
-  trustedProxies: words(cidr, { mayBeEmpty: true })
-    .prefault([])
-    .describe('The proxies whose `X-Forwarded-*` headers are believed.'),
+    .describe('A CSS file of up to 256 KB, or its URL. It is applied after our own styles.'),
+});
+
+/** What each site has of its own. */
+const siteKeys = {
   allowedOrigins: words(origin, { mayBeEmpty: true })
     .prefault([])
     .describe('Other origins on the same site that may call with credentials and be return targets.'),
@@ -79,7 +78,48 @@ export const configSchema = section({
   providers: z.record(name, providerSchema).describe('The OpenID providers, by a name of your choice.'),
   policies: z.record(name, requirement).prefault({}).describe('Named `require` blocks, for routes to refer to.'),
   routes: z.array(routeSchema).prefault([]).describe('What is served, and to whom.'),
+  pages: pages.optional().describe("How the gateway's own pages look."),
+};
+
+export const siteSchema = section({
+  publicUrl: httpUrl.describe("The site's URL. Its host chooses the site."),
+  ...siteKeys,
+  session: section({
+    idleTimeout: duration.optional().describe('As at the top level.'),
+    maxLifetime: duration.optional().describe('As at the top level.'),
+    persistent: flag.optional().describe('As at the top level.'),
+    sameSite: z.enum(['strict', 'lax']).optional().describe('As at the top level.'),
+    concurrentProviders: flag.optional().describe('As at the top level.'),
+  })
+    .optional()
+    .describe('What is not set here comes from the top-level `session`.'),
+  tls: section(certificateKeys)
+    .optional()
+    .describe("The certificate for the site's hosts; by default the top-level one."),
+});
+
+export const configSchema = section({
+  $schema: text.optional().describe('For editors; ignored.'),
+  publicUrl: httpUrl.describe("The URL that browsers use. Every URL of the gateway's own is built from it."),
+  allowInsecureHttp: flag.prefault(false).describe('Allow plain `http` off loopback, for `publicUrl` and providers.'),
+  listen: address.optional().describe('By default the host and port of a loopback `publicUrl`, else port 8080.'),
+  tls: section({
+    ...certificateKeys,
+    clientCa: filePath.optional().describe('Every client must show a certificate from this authority.'),
+    clientCertOptional: flag.prefault(false).describe('With `clientCa`, also let in clients that show none.'),
+  })
+    .optional()
+    .describe('Serve https.'),
+  workers: workers.prefault(1).describe('How many processes serve the port; `auto` is one per core.'),
+  trustedProxies: words(cidr, { mayBeEmpty: true })
+    .prefault([])
+    .describe('The proxies whose `X-Forwarded-*` headers are believed.'),
+  ...siteKeys,
   session: session.prefault({}).describe('Where sessions live, and for how long.'),
+  sites: z
+    .record(name, siteSchema)
+    .prefault({})
+    .describe('Further sites with their own providers and routes, on the same listeners and store.'),
   admin: section({
     listen: address.describe('A bare port binds to loopback.'),
     token: matching('16 characters or more with no space (`coatcheck keygen` makes one)', /^[\x21-\x7e]{16,}$/)
@@ -90,7 +130,7 @@ export const configSchema = section({
     .describe('A separate listener for metrics and session administration.'),
   forwardAuth: section({ listen: address.describe('A bare port binds to loopback. Its replies hold tokens.') })
     .optional()
-    .describe('A separate listener that judges requests for nginx, Caddy or Traefik.'),
+    .describe('A separate listener that judges requests for nginx, Caddy, Traefik or Envoy.'),
   rateLimit: section({
     perMinute: integer(0, 1e9)
       .prefault(6000)
@@ -119,3 +159,4 @@ export const configSchema = section({
 /** A config as it is written. */
 export type ConfigInput = z.input<typeof configSchema>;
 export type Settings = z.output<typeof configSchema>;
+export type SiteSettings = z.output<typeof siteSchema>;
