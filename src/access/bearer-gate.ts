@@ -47,9 +47,10 @@ export class BearerGate {
     private readonly parts: BearerParts,
   ) {
     const { issuer, validate } = settings;
-    // A provider may not sign under the name of another that the route takes.
-    const owners = providers.filter(({ config }) => withoutEndSlash(config.issuer) === withoutEndSlash(issuer ?? ''));
-    this.verifiers = (owners.length > 0 ? owners : providers).map((provider) => ({
+    // A provider may not sign under the name of another.
+    const isOwner = ({ config }: Provider): boolean => withoutEndSlash(config.issuer) === withoutEndSlash(issuer ?? '');
+    const hasOwner = issuer !== undefined && [...parts.providers.values()].some(isOwner);
+    this.verifiers = (hasOwner ? providers.filter(isOwner) : providers).map((provider) => ({
       provider,
       verifier: new BearerVerifier({
         ...settings,

@@ -22,8 +22,7 @@ function parse<Schema extends z.ZodType, Result>(
 function reportUndefined(input: AccessInput, scope: Scope): void {
   const report = (place: Scope, key: string): void =>
     place.report(key, 'is undefined; give it a value, or leave the key out');
-  for (const key of ['require', 'policy', 'provider'] as const)
-    if (key in input && input[key] === undefined) report(scope, key);
+  for (const key of ['require', 'policy'] as const) if (key in input && input[key] === undefined) report(scope, key);
   for (const [key, value] of Object.entries(input.require ?? {}))
     if (value === undefined) report(scope.at('require'), key);
 }

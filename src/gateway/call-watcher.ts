@@ -1,5 +1,7 @@
+import { callerOfSession } from '../access/caller.js';
 import { withDeadline } from '../http/deadline.js';
 import type { Exchange } from '../http/exchange.js';
+import type { Admission } from '../http/lifetime.js';
 import type { OpenCalls } from '../http/open-calls.js';
 import { isRefusal, tokenExpired, toRefusal } from '../http/refusal.js';
 import { keyOf } from '../sessions/sessions.js';
@@ -8,6 +10,7 @@ import { storeUnavailable } from '../stores/guard-store.js';
 import { prefixOfSite } from '../stores/scope-store.js';
 import { claimsTooOldAt } from '../tokens/freshness.js';
 import { sessionEnded } from '../tokens/renewal.js';
+import { checkRules } from '../verify/check-rules.js';
 import type { Runtime } from './runtime.js';
 
 // Together they keep the promise that nothing outlives its session by more than a second.
@@ -24,11 +27,14 @@ const isStream = ({ lifetime, reply, startedAt }: Exchange): boolean =>
   lifetime.streaming || (reply.isOpenEnded && performance.now() - startedAt > 1000);
 
 /** Gives the time until which the session may be taken as good. A stream is a use too, so its claims are renewed by age. */
-async function confirmSession(id: string, site: Site | undefined): Promise<number> {
-  const found = await site?.sessions.find(id);
+async function confirmSession(
+  { sessionId, readsClaims, requirements }: Admission,
+  site: Site | undefined,
+): Promise<number> {
+  const found = await site?.sessions.find(sessionId);
   if (!site || !found) throw sessionEnded();
-  const session =
-    claimsTooOldAt(found) > Date.now() ? found : await site.credentials.ofSessions.withCurrentClaims(found, false);
+  const session = await site.credentials.ofSessions.withCurrentClaims(found, readsClaims, claimsTooOldAt);
+  for (const rules of requirements) checkRules(callerOfSession(session), rules);
   const tooOldAt = claimsTooOldAt(session);
   return Math.min(session.expiresAt, tooOldAt > Date.now() ? tooOldAt : Date.now() + RENEWAL_PAUSE);
 }
@@ -54,7 +60,7 @@ export class CallWatcher {
     const now = Date.now();
     const watched: Exchange[] = [];
     for (const call of this.calls.list()) {
-      if (call.lifetime.sessionIds.length > 0) watched.push(call);
+      if (call.lifetime.sessions.length > 0) watched.push(call);
       if ((call.lifetime.tokenExpiresAt ?? Infinity) <= now && isStream(call)) {
         call.lifetime.interrupt(tokenExpired());
       }
@@ -73,7 +79,7 @@ export class CallWatcher {
     });
     for (const call of due.slice(0, READS_PER_TICK)) {
       this.verdicts.set(call, { runtime, until: Infinity });
-      Promise.all(call.lifetime.sessionIds.map((id) => confirmSession(id, runtime.siteNamed(call.site)))).then(
+      Promise.all(call.lifetime.sessions.map((one) => confirmSession(one, runtime.siteNamed(call.site)))).then(
         (times) => this.verdicts.set(call, { runtime, until: Math.min(...times) }),
         (error) =>
           isRefusal(error, 'store_unavailable')
@@ -86,7 +92,7 @@ export class CallWatcher {
   private async check(watched: readonly Exchange[]): Promise<void> {
     const startedAt = performance.now();
     const keysOf = (call: Exchange): string[] =>
-      call.lifetime.sessionIds.map((id) => prefixOfSite(call.site) + keyOf(id));
+      call.lifetime.sessions.map(({ sessionId }) => prefixOfSite(call.site) + keyOf(sessionId));
     this.checking = true;
     try {
       const asked = this.current().store.missing([...new Set(watched.flatMap(keysOf))]);

@@ -67,7 +67,14 @@ export async function runPipeline<Target extends Resource, Parts extends Site>(
     // get token
     const credential = await site.credentials.get(target.token, caller ?? { provider: guard.providers[0] as Provider });
     // forward or serve
-    exchange.lifetime.dependOn(caller?.session?.id, caller?.expiresAt);
+    exchange.lifetime.dependOn(
+      caller?.session && {
+        sessionId: caller.session.id,
+        readsClaims: target.readsClaims,
+        requirements: guard.rules.requirements,
+      },
+      caller?.expiresAt,
+    );
     await entryPoint.deliver(exchange, target, caller, credential);
   } catch (error) {
     const refusal = toRefusal(error);

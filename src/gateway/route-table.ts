@@ -91,6 +91,7 @@ export class RouteTable<Route extends { readonly config: RouteConfig }> {
     // A proxy in front may serve further names, and send them elsewhere. They keep their name where it skips no rule.
     const asRelayed = on(asked, true);
     if (!isProtected(asPublic.match) || RouteMatcher.areSame(asPublic.match, asRelayed.match)) return asRelayed;
+    if (asRelayed.match.routes.length === 0) throw noRoute();
     if (!isProtected(asRelayed.match)) return asPublic;
     throw new Refusal('bad_request', `The rules for this path depend on the host, and no route's host names ${asked}.`);
   }

@@ -14,12 +14,12 @@ import { prefixOf } from '../proxy/paths.js';
 import { Pool } from '../proxy/pool.js';
 import type { HeaderFilter } from '../proxy/request-headers.js';
 import { keepPrivate } from '../proxy/response-headers.js';
-import type { Site } from '../sites/site.js';
 import type { Credential } from '../tokens/credentials.js';
 import { TokenRequest } from '../tokens/token-request.js';
 import { Assertions } from './assertions.js';
 import { claimHeadersOf } from './claim-headers.js';
 import type { Resource } from './pipeline.js';
+import type { SiteRuntime } from './site-runtime.js';
 import { TokenCall } from './token-call.js';
 
 /** A configured route, with everything about it prepared at start-up. */
@@ -37,7 +37,7 @@ export class Route implements Resource {
 
   constructor(
     readonly config: RouteConfig,
-    private readonly site: Site,
+    private readonly site: SiteRuntime,
     readonly filter: HeaderFilter,
     /** The route that this one adds rules to, whose connections and files it shares. */
     base?: Route,
@@ -69,13 +69,22 @@ export class Route implements Resource {
     return headers;
   }
 
+  private hasOtherRules({ askedHost, isHostRelayed }: Exchange, path: string): boolean {
+    const { route } = this.site.routes.find({ method: 'GET', askedHost, isHostRelayed, path });
+    if (!route || route.folder !== this.folder) return false;
+    return route.config.addedRules?.some((rule) => !this.config.addedRules?.includes(rule)) ?? false;
+  }
+
   deliver(exchange: Exchange, caller: Caller | undefined, credential: Credential | undefined): Promise<void> {
     const { config, security, site } = this;
     if (config.timeouts.idle) exchange.reply.idle = config.timeouts.idle;
     if (this.folder) {
       const { cookies, mainUrl } = site;
+      const prefix = prefixOf(config, mainUrl.basePath);
       return this.folder.serve(exchange, {
-        rest: exchange.path.slice(prefixOf(config, mainUrl.basePath).length),
+        rest: exchange.path.slice(prefix.length),
+        hasOtherRules: (rest) =>
+          site.config.ruleRoutes.length > 0 && this.hasOtherRules(exchange, prefix + rest || '/'),
         isProtected: caller !== undefined,
         ...(site.config.dialect === 'blazor' && {
           xsrfToken: cookies.xsrfToken(exchange),

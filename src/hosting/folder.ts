@@ -18,6 +18,8 @@ interface FolderRequest {
   /** What follows the route's prefix, still encoded. */
   readonly rest: string;
   readonly isProtected: boolean;
+  /** Whether this path, below the route's prefix, has rules that the request has not been held to. */
+  hasOtherRules(rest: string): boolean;
   readonly xsrfToken?: string;
   /** This request's URL, if the browser may be holding back the cookie that `xsrfToken` is made from. */
   readonly retryUrl?: CheckedUrl;
@@ -45,6 +47,13 @@ function segmentsOf(rest: string): string[] {
   } catch {
     throw new Refusal('bad_request', 'The path is not well percent-encoded.');
   }
+}
+
+/** Every path that leads to this file. A rule for one of them holds for the file. */
+function pathsOf(segments: readonly string[]): string[] {
+  const path = encodeURI(`/${segments.join('/')}`).replace(/[?#;]/g, encodeURIComponent);
+  const uncompressed = path.replace(/\.(br|gz)$/, '');
+  return [...new Set([path, uncompressed, uncompressed.replace(/(\/index)?\.html$/, '')])];
 }
 
 const accepts = (exchange: Exchange, encoding: string): boolean =>
@@ -98,6 +107,8 @@ export class Folder {
       file = await find(segments);
     }
     if (!file?.stats.isFile()) throw notFound();
+
+    if (pathsOf(segments).some(request.hasOtherRules)) throw notFound();
 
     const type = await typeOf(segments.at(-1) ?? '');
     const isStamped = type.startsWith('text/html') && (this.security.usesNonce || request.xsrfToken !== undefined);

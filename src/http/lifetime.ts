@@ -1,5 +1,13 @@
 import type { Refusal } from './refusal.js';
 
+/** A session that let a call in, and on what terms. */
+export interface Admission {
+  readonly sessionId: string;
+  readonly readsClaims: boolean;
+  /** The rules that it met. What they mean is the access layer's business. */
+  readonly requirements: readonly object[];
+}
+
 /** What keeps a call alive, and how it is cut short. */
 export class Lifetime {
   /** The reply has ended, or the client has left. */
@@ -7,15 +15,15 @@ export class Lifetime {
   /** A WebSocket, an event stream or a gRPC call: it has no natural end. */
   streaming = false;
   /** The call is cut when one of these sessions ends, or at this expiry of a token. */
-  readonly sessionIds: string[] = [];
+  readonly sessions: Admission[] = [];
   tokenExpiresAt?: number = undefined;
   interruption?: Refusal = undefined;
   /** Set by whoever is at work on the reply; called when the client leaves or the call is cut. */
   onInterrupt?: (refusal: Refusal) => void = undefined;
 
   /** A host app may pass a request through several guards, and each one's caller counts. */
-  dependOn(sessionId: string | undefined, tokenExpiresAt: number | undefined): void {
-    if (sessionId && !this.sessionIds.includes(sessionId)) this.sessionIds.push(sessionId);
+  dependOn(session: Admission | undefined, tokenExpiresAt: number | undefined): void {
+    if (session) this.sessions.push(session);
     if (tokenExpiresAt) this.tokenExpiresAt = Math.min(tokenExpiresAt, this.tokenExpiresAt ?? Infinity);
   }
 

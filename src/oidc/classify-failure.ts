@@ -6,10 +6,10 @@ import type { Reply } from './transport.js';
 
 const ABOUT_LOAD = /server.?error|unavailable|slow.?down|rate.?limit|too.?many.?requests|throttl|quota|overload/i;
 /** Error codes that every user of our client would get alike. */
-const ABOUT_CLIENT = /^\S*client\S*$|^(unsupported_grant_type|invalid_target)$|dpop|nonce/i;
+const ABOUT_CLIENT = /^\S*client\S*$|^(unsupported_grant_type|invalid_target)$/i;
 /** Auth0 answers a wrong secret with `access_denied` and this one word. */
 const ABOUT_CREDENTIALS =
-  /^access_denied Unauthorized$|client.?(secret|auth|credential|assertion)|(invalid|unknown) client/i;
+  /^access_denied Unauthorized$|client.?(secret|auth|credential|assertion)|(invalid|unknown) client|client not found|dpop|nonce/i;
 
 /** Some providers quote the token that they refuse. */
 function withoutSecrets(text: string, secrets: readonly string[]): string {
@@ -43,10 +43,12 @@ export function classifyFailure(
   const words = [word, withoutSecrets(asText(json?.error_description) ?? '', secrets)].filter(Boolean).join(' ');
   const reason = `${what}: answered ${status} ${words}`.trimEnd();
   const isVerdict = word && status >= 400 && status < 500 && status !== 408 && status !== 429;
-  if (!isVerdict || ABOUT_LOAD.test(word) || headers['retry-after']) return providerUnavailable(reason);
+  if (!isVerdict || (word !== 'invalid_grant' && ABOUT_LOAD.test(words)) || headers['retry-after'])
+    return providerUnavailable(reason);
 
   const challenge = readClaimsChallenge(json?.claims);
   const isOtherwise =
+    !json?.error ||
     ![400, 401, 403].includes(status) ||
     NEEDS_THE_USER.includes(word) ||
     ABOUT_CLIENT.test(word) ||

@@ -75,7 +75,7 @@ export async function endSessions(
 ): Promise<number> {
   const endings = [
     ...found.sessions.map((session) => () => sessions.end(session, reason, survivor)),
-    ...found.dormant.map((id) => () => sessions.discard(id, reason)),
+    ...found.dormant.map((id) => () => sessions.discard(id, reason, survivor)),
   ];
   let ended = 0;
   for (let start = 0; start < endings.length; start += PAGE_SIZE) {

@@ -137,9 +137,15 @@ export class Sessions {
   }
 
   /** Removes a dormant record. False if there is none. */
-  async discard(id: string, reason: EndReason): Promise<boolean> {
-    if (!(await this.store.get(keyOf(id))) || !(await this.store.remove(keyOf(id)))) return false;
-    this.parts.telemetry.audit('session_end', { reason, session: id });
+  async discard(id: string, reason: EndReason, survivor?: Session): Promise<boolean> {
+    const removed = (await this.store.get(keyOf(id))) && (await this.store.remove(keyOf(id)));
+    if (!removed) return false;
+    const data = this.keyring.open(removed, id);
+    const provider = this.parts.providers.get(data?.provider ?? '');
+    // Its refresh token may go only to the client that it was issued to.
+    if (data && provider?.registration === data.registration) {
+      this.afterEnd({ id, site: this.parts.site, provider, data, expiresAt: Date.now() }, reason, survivor);
+    } else this.parts.telemetry.audit('session_end', { reason, session: id });
     return true;
   }
 

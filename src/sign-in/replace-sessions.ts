@@ -61,6 +61,11 @@ export async function replaceSessions(
   for (const old of replaced) if (!joined || !duplicates.includes(old)) await sessions.end(old, 'replaced', session);
   if (!secret) return session;
 
+  // The new cookie overwrites this one, after which no logout could reach a record that we cannot open just now.
+  for (const { id, cookie } of held) {
+    if (cookie === cookies.nameFor(session) && (await sessions.inspect(id)).dormant)
+      await sessions.discard(id, 'replaced', session);
+  }
   await signIns.announce(exchange, { id: session.id, cookie: cookies.nameFor(session) });
   const ended = held.flatMap(({ id, cookie }) => (replaced.some((old) => old.id === id) ? cookie : []));
   cookies.issue(exchange, session, secret, ended);

@@ -35,20 +35,21 @@ const select = (claims: Claims | undefined, wanted: (name: string) => boolean): 
   Object.fromEntries(Object.entries(claims ?? {}).filter(([name]) => wanted(name) && !PROTOCOL.has(name)));
 
 function mergeClaims({ config: { accessTokenClaims = [] } }: Provider, sources: Sources): Claims {
-  const merged = {
-    ...select(sources.id, () => true),
-    ...select(sources.userinfo, (name) => !FROM_ID_TOKEN_ONLY.has(name)),
-  };
-  // The flag vouches only for the address that came with it.
-  const { email = sources.id.email, email_verified: isVerified } = sources.userinfo ?? {};
-  if (isVerified === undefined && email !== sources.id.email) delete merged.email_verified;
-  return {
-    ...select(sources.previous, (name) => AUTHENTICATION.includes(name)),
-    ...select(merged, (name) => merged[name] !== null),
-    ...select(accessTokenClaims.length > 0 ? peekClaims(sources.accessToken) : {}, (name) =>
+  const layers = [
+    select(sources.previous, (name) => AUTHENTICATION.includes(name)),
+    select(sources.id, () => true),
+    select(sources.userinfo, (name) => !FROM_ID_TOKEN_ONLY.has(name)),
+    select(accessTokenClaims.length > 0 ? peekClaims(sources.accessToken) : {}, (name) =>
       accessTokenClaims.includes(name),
     ),
-  };
+  ];
+  const merged = new Map<string, unknown>();
+  for (const layer of layers) {
+    // The flag vouches only for the address that came with it.
+    if ('email' in layer && merged.has('email') && layer.email !== merged.get('email')) merged.delete('email_verified');
+    for (const [name, value] of Object.entries(layer)) merged.set(name, value);
+  }
+  return Object.fromEntries([...merged].filter(([, value]) => value !== null));
 }
 
 function checkProviderRules({ config: { require, roleClaims } }: Provider, claims: Claims): void {

@@ -147,9 +147,10 @@ export class Renewal {
       // What userinfo has stopped saying is noted as null, or an ID token from before would say it again.
       const withdrawn = Object.keys((!tokens.idToken && data.userinfo) || {}).map((name) => [name, null]);
       // Without an answer from userinfo, those of its claims that a new ID token does not repeat stay as old as they were.
+      const hasNewEmail = 'email' in id && id.email !== (data.userinfo?.email ?? peekClaims(data.idToken).email);
       const asksUserinfo = provider.config.userinfo && provider.known?.userinfo_endpoint;
       const unconfirmed = Object.entries((!fresh && asksUserinfo && data.userinfo) || {}).filter(
-        ([name]) => name !== 'sub' && !(tokens.idToken && name in id),
+        ([name]) => name !== 'sub' && !(tokens.idToken && (name in id || (name === 'email_verified' && hasNewEmail))),
       );
       const userinfo = fresh
         ? { ...Object.fromEntries(withdrawn), ...fresh }

@@ -44,8 +44,8 @@ export class SessionTokens {
    * The one rule for the age of claims, for every use of a session. Those that are due are renewed first. If the
    * provider gives no verdict, the old ones stand: for `claimsGrace` where they decide something, and else for good.
    */
-  withCurrentClaims(session: Session, decidesByClaims: boolean): Session | Promise<Session> {
-    return claimsDueAt(session) > Date.now() ? session : this.renewClaims(session, decidesByClaims);
+  withCurrentClaims(session: Session, decidesByClaims: boolean, dueAt = claimsDueAt): Session | Promise<Session> {
+    return dueAt(session) > Date.now() ? session : this.renewClaims(session, decidesByClaims, dueAt);
   }
 
   /** The same, for a caller that only looks at the session: one that has just ended is none, and a step-up can wait. */
@@ -59,7 +59,7 @@ export class SessionTokens {
     }
   }
 
-  private async renewClaims(seen: Session, decidesByClaims: boolean): Promise<Session> {
+  private async renewClaims(seen: Session, decidesByClaims: boolean, dueAt: typeof claimsDueAt): Promise<Session> {
     const { claimsGrace, require } = seen.provider.config;
     const triedAt = this.withoutClaims.get(seen.id) ?? -Infinity;
     const hasJustTried = Date.now() - triedAt < Math.min(LONGEST_CLAIMS_PAUSE, claimsGrace / 4);
@@ -72,7 +72,7 @@ export class SessionTokens {
           return seen;
         });
     if (session !== seen && claimsDueAt(session) <= Date.now()) this.withoutClaims.set(seen.id, Date.now());
-    if (!(decidesByClaims || require) || Date.now() < claimsDueAt(session) + claimsGrace) return session;
+    if (!(decidesByClaims || require) || Date.now() < dueAt(session) + claimsGrace) return session;
     throw providerUnavailable(`the session's claims could not be renewed within claimsGrace: ${cause}`);
   }
 

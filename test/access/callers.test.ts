@@ -26,6 +26,7 @@ const stack = await startStack({
         route('/recent', 'main', {}, { require: { maxAge: '5m' } }),
         route('/asked', 'tenanted', { validate: 'introspection' }),
         route('/named', ['main', 'other'], { issuer: other.issuer }),
+        { path: '/named/main', provider: 'main' },
       ],
     };
   },
@@ -84,6 +85,7 @@ describe('bearer tokens', () => {
 
   it("one provider cannot sign under another's name", async () => {
     await expectStatus('/named', provider.accessToken({ iss: other.issuer }), 401);
+    await expectStatus('/named/main', provider.accessToken({ iss: other.issuer }), 401);
     await expectStatus('/named', other.accessToken(), 200);
   });
 });

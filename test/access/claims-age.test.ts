@@ -25,6 +25,7 @@ beforeAll(async () => {
         { path: '/page', app: url, auth: 'session' },
         { path: '/staff', app: url, auth: 'session', require: { roles: 'staff' } },
         { path: '/named', app: url, auth: 'session', claimHeaders: { 'X-Roles': 'roles' } },
+        { path: '/corp', app: url, auth: 'session', require: { emailDomains: 'corp.test' } },
         { path: '/client', api: url, token: 'client' },
         { path: '/scoped', api: url, token: { scopes: 'openid' } },
         { path: '/api', api: url },
@@ -69,9 +70,12 @@ describe('a removed user', () => {
     expect([await session.status('/api'), upstream.requests.length]).toEqual([401, 1]);
   });
 
-  it('loses an open WebSocket after claimsMaxAge', async () => {
+  it.each([
+    ['/api', ({ user }) => provider.revokeGrants(user), false],
+    ['/staff', ({ user }) => provider.updateUser(user, { roles: [] }), true],
+  ])('loses an open WebSocket at %s after claimsMaxAge', async (path, remove, staysSignedIn) => {
     const session = await openSession(stack, { change: forADay });
-    const socket = new WebSocket(`ws://127.0.0.1:${stack.port}/api`, {
+    const socket = new WebSocket(`ws://127.0.0.1:${stack.port}${path}`, {
       origin: stack.url,
       headers: { cookie: session.cookie },
     });
@@ -79,10 +83,10 @@ describe('a removed user', () => {
       socket.on('error', () => {}),
       'open',
     );
-    provider.revokeGrants(session.user);
+    await remove(session);
     pass(61 * MINUTE);
     await once(socket, 'close');
-    expect(await isListed(session)).toBe(false);
+    expect(await isListed(session)).toBe(staysSignedIn);
   });
 
   it.each([
@@ -147,6 +151,30 @@ describe('claims that cannot be renewed', () => {
   });
 });
 
+it('an old email_verified does not vouch for a new address while userinfo is down', async () => {
+  await provider.updateUser('erin', { email: 'erin@home.test' });
+  const session = await openSession(stack, { user: 'erin' });
+  const id_token = await provider.sign({ sub: 'erin', aud: 'gateway', email: 'boss@corp.test', exp: 2e9 });
+  provider.rewrite('token', (json) => ({ ...json, id_token }));
+  provider.fail('userinfo', { status: 503 });
+  pass(EXPIRED);
+  expect([await session.status('/corp'), upstream.requests]).toEqual([403, []]);
+});
+
+it.each([
+  ['a new sign-in', (session) => session.browser.signIn(stack.url, { user: session.user })],
+  ['an administrator', ({ user }) => stack.gateway.endSessions({ sub: user })],
+])('a session that cannot be used just now is ended for good by %s', async (name, end) => {
+  const session = await openSession(stack);
+  const isByAdmin = name === 'an administrator';
+  if (isByAdmin) reloadWith({ require: { roles: 'board' } });
+  else reloadWith({}, { session: { ...stack.settings.session, keys: ['another-key-that-opens-no-stored-session'] } });
+  await end(session);
+  reloadWith({});
+  expect(await session.status('/page')).toBe(401);
+  if (isByAdmin) await expect.poll(provider.revocations).toContain(session.tokens.refresh_token);
+});
+
 describe('a refresh that is due', () => {
   it.each([
     [
@@ -176,10 +204,13 @@ describe('a refresh that is due', () => {
     [403, { error: 'rate_limit_exceeded' }],
     [400, { error: 'temporarily_unavailable' }],
     [403, { message: 'Forbidden' }],
+    [403, { error: 'access_denied', error_description: 'Rate limit exceeded' }],
+    [400, { error: 'invalid_request', error_description: 'DPoP proof is missing' }],
+    [401, '<h1>Blocked</h1>'],
     [404, { error: 'not_found' }],
   ])('leaves the session on %i %j', async (status, body) => {
     const session = await openSession(stack);
-    provider.fail('token', { status, body });
+    provider.fail('token', { status, body, headers: { 'www-authenticate': 'Bearer error="invalid_token"' } });
     pass(EXPIRED);
     expect(await session.status('/api')).toBeGreaterThanOrEqual(502);
     expect([await session.status('/page'), await isListed(session)]).toEqual([200, true]);

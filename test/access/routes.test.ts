@@ -3,6 +3,7 @@ import http from 'node:http';
 import { beforeEach, describe, expect, it } from 'vitest';
 import { atEnd, startGateway, startStack } from '../support/gateway.js';
 import { freePort } from '../support/ports.js';
+import { tempFolder } from '../support/temp.js';
 import { clientOf, sessionHeaders } from '../support/wire.js';
 
 const ADMIN = { roles: 'admin' };
@@ -21,6 +22,17 @@ const stack = await startStack({
       { path: '/api/orgs/closed', api: `${url}/closed`, require: { roles: 'nobody' } },
       { path: '/api/orders', methods: 'DELETE', require: ADMIN },
       { path: '/api/teams/:team/files', api: `${url}/teams`, require: ADMIN },
+      {
+        path: '/files',
+        app: tempFolder({
+          'index.html': 'home',
+          'staff/index.html': 'secret',
+          'data.json': 'secret',
+          'data.json.gz': 'secret',
+        }),
+      },
+      { path: '/files/staff/index.html', require: ADMIN },
+      { path: '/files/data.json', require: ADMIN },
       { path: '/staff', require: { emailDomains: 'EXAMPLE.com' }, claimHeaders: { 'X-Email': 'email' } },
     ],
   }),
@@ -53,6 +65,12 @@ describe('one host', () => {
   it("applies the public host's rules to a name that a proxy passes on and no route knows", async () => {
     await expectRefused(nobody.send('/admin/users', { headers: { 'x-forwarded-host': 'unknown.test' } }), 401);
     expect((await ask('unknown.test', '/admin/users')).status).toBe(401);
+  });
+
+  it('refuses such a name where no route without host covers the path', async () => {
+    stack.gateway.reload({ ...stack.settings, routes: [{ path: '/', host: 'localhost', api: upstream.url }] });
+    const reply = await ask('unknown.test', '/').finally(() => stack.gateway.reload(stack.settings));
+    expect(reply.json().code).toBe('not_found');
   });
 
   it('leaves such a name alone where that skips no rule', async () => {
@@ -112,6 +130,14 @@ it('a route with a parameter and a target strips only the segments before the pa
   expect((await alice.send('/api/teams/red/files/a')).json().url).toBe('/teams/red/files/a');
   upstream.reset();
   await expectRefused(bob.send('/api/teams/red/files/a'), 403);
+});
+
+it("holds a folder's file to its rules under each of its names", async () => {
+  for (const path of ['/files/staff/', '/files/data.json.gz']) expect((await nobody.send(path)).status).toBe(404);
+  expect([(await nobody.send('/files/')).text, (await alice.send('/files/staff/index.html')).text]).toEqual([
+    'home',
+    'secret',
+  ]);
 });
 
 it('passes a name in GBK, whose bytes look like overlong UTF-8', async () => {

@@ -59,6 +59,12 @@ test.each([
     routes(`path: /, ${API}`, 'path: /admin, require: { roles: a }', `path: /admin/x, ${API}`),
     'routes[2]: lies under routes[1]',
   ],
+  [
+    routes('path: /admin, host: a.test, app: "http://a/admin", auth: session', 'path: /, app: "http://a"'),
+    'limits these rules to a.test',
+  ],
+  [routes('path: /admin, host: a.test, auth: session', 'path: /, app: "http://a"'), 'limits these rules to a.test'],
+  [routes(`path: /admin, ${API}`, 'path: "/:lang/users", app: "http://a"'), 'also takes requests under routes[0]'],
 ])('%s loads, with the finding: %s', async (text, finding) => {
   const { config, problems } = await loadWith(text);
   expect(problems).toEqual([]);

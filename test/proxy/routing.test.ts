@@ -11,7 +11,7 @@ const stack = await startStack({
       { path: '/api', api: `${url}/v1` },
       { path: '/api/admin', api: `${url}/v1/admin`, require: { roles: ['root'] } },
       { path: '/api/admin/status', api: `${url}/status`, auth: 'none' },
-      { path: '/api', host: 'partner.test', api: `${url}/partner` },
+      { path: '/api', host: 'partner.test', api: `${url}/partner`, auth: 'none' },
       { path: '/staff', host: 'localhost', app: `${url}/site/staff`, auth: 'session' },
       { path: '/api/reports', methods: ['GET'], api: `${url}/read` },
       { path: '/api/reports', methods: ['POST', 'PUT'], api: `${url}/write` },
@@ -91,7 +91,7 @@ describe.each(PROTOCOLS)('routes for an %s client', (protocol) => {
 
   it.each(['partner.test', 'PARTNER.test:8080', 'partner.test.'])('prefers the route for the host %s', async (host) => {
     expect((await send('/api/x', { headers: { host } })).json().url).toBe('/partner/x');
-    expect((await send('/api/admin', { headers: { host } })).status).toBe(403);
+    expect((await send('/api/admin', { headers: { host } })).status).toBe(401);
   });
 
   it.each(['other.test', 'localhost:x', '[localhost]'])(

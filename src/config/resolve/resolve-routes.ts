@@ -55,7 +55,7 @@ function checkParents(route: RuleRoute, settings: Placed, parents: readonly Rout
 export function resolveRoutes(
   given: readonly unknown[],
   names: Names,
-  hasForwardAuth: boolean,
+  { hasForwardAuth, publicHostname }: { readonly hasForwardAuth: boolean; readonly publicHostname?: string },
   scope: Scope,
 ): ResolvedRoutes {
   const all = given.flatMap((value, index) => {
@@ -100,6 +100,6 @@ export function resolveRoutes(
     if (!auth || !isOpen({ auth })) checkParents(route, settings, parents, here);
     return route;
   });
-  reviewRouteTable({ routes, ruleRoutes }, index, scope);
+  reviewRouteTable({ routes, ruleRoutes }, index, publicHostname, scope);
   return { routes, ruleRoutes };
 }

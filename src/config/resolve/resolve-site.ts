@@ -85,7 +85,7 @@ export function resolveSite(
   const routes = resolveRoutes(
     Array.isArray(fields.routes) ? fields.routes : [],
     names,
-    hasForwardAuth,
+    { hasForwardAuth, publicHostname: url?.hostname },
     scope.at('routes'),
   );
   const providers = resolveProviders(fields.providers, { dialect, allowInsecureHttp }, scope.at('providers'));

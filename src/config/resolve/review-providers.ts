@@ -48,7 +48,15 @@ export function reviewProvidersWithRoutes(
       );
     }
     const { issuer } = bearer;
-    if (issuer && named.length > 1 && !named.some((one) => withoutEndSlash(one.issuer) === withoutEndSlash(issuer))) {
+    if (!issuer) continue;
+    const isOwner = (one: ProviderConfig): boolean => withoutEndSlash(one.issuer) === withoutEndSlash(issuer);
+    const owner = providers.find(isOwner);
+    if (owner && !named.some(isOwner)) {
+      here.warn(
+        'issuer',
+        `is that of providers.${owner.name}, under whose name no other may sign; set provider to ${owner.name}`,
+      );
+    } else if (!owner && named.length > 1) {
       here.warn('issuer', "lets each of the route's providers sign under this name; set provider to the one that does");
     }
   }

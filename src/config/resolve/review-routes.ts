@@ -72,11 +72,16 @@ function destinationsOf({ folder, upstreams, stripPrefix, ...route }: RouteConfi
 }
 
 /** Another host's visitors reach the same thing by a route without `host`, and the upstream may not look at hosts. */
-function reviewHostBypass(route: RouteConfig, index: RouteIndex<RouteConfig>, scope: Scope): void {
-  const own = destinationsOf(route, route.path);
+function reviewHostBypass(route: RouteConfig | RuleRoute, index: RouteIndex<RouteConfig>, scope: Scope): void {
   const around = index.above(route).find((other) => !other.host && coversPath(other, route));
-  if (!around || !guardsMore(route, around) || !destinationsOf(around, route.path).some((url) => own.includes(url)))
-    return;
+  // With the same path, the two routes plainly mean to tell hosts apart.
+  if (!around || coversPath(route, around)) return;
+  const theirs = destinationsOf(around, route.path);
+  const isBypassed =
+    'upstreams' in route
+      ? guardsMore(route, around) && destinationsOf(route, route.path).some((url) => theirs.includes(url))
+      : theirs.length > 0;
+  if (!isBypassed) return;
   scope.warn(
     'host',
     `limits these rules to ${route.host}, and on other hosts routes[${around.index}] leads to the same place without them; remove host here, or set it there too`,
@@ -86,15 +91,27 @@ function reviewHostBypass(route: RouteConfig, index: RouteIndex<RouteConfig>, sc
 export function reviewRouteTable(
   { routes, ruleRoutes }: { readonly routes: readonly RouteConfig[]; readonly ruleRoutes: readonly RuleRoute[] },
   index: RouteIndex<RouteConfig>,
+  publicHostname: string | undefined,
   scope: Scope,
 ): void {
   const rules = new RouteIndex(ruleRoutes);
-  const hosts = new Set([...routes, ...ruleRoutes].flatMap(({ host }) => host ?? []));
-  for (const route of [...routes, ...ruleRoutes]) reviewPlace(route, scope.at(route.index));
+  const hosts = new Set([...routes, ...ruleRoutes].flatMap(({ host }) => host ?? [])).add(publicHostname ?? '');
+  for (const route of [...routes, ...ruleRoutes]) {
+    reviewPlace(route, scope.at(route.index));
+    if (route.host && hosts.size > 1) reviewHostBypass(route, index, scope.at(route.index));
+  }
   for (const route of routes) {
     const here = scope.at(route.index);
     const { length } = patternOf(route.path);
-    if (route.host && hosts.size > 1) reviewHostBypass(route, index, here);
+    const overtaken = index
+      .above(route)
+      .find((other) => patternOf(other.path).length < length && !coversPath(other, route) && guardsMore(other, route));
+    if (overtaken) {
+      here.warn(
+        'path',
+        `has a parameter that also takes requests under routes[${overtaken.index}], without that route's rules; add a route for that case`,
+      );
+    }
 
     // Of two paths with parameters, neither need be the narrower one.
     const crossing = index.above(route).find((other) => {
