@@ -71,7 +71,6 @@ export class SessionTokens {
           cause = reasonOf(error);
           return seen;
         });
-    if (session !== seen && claimsDueAt(session) <= Date.now()) this.withoutClaims.set(seen.id, Date.now());
     if (!(decidesByClaims || require) || Date.now() < dueAt(session) + claimsGrace) return session;
     throw providerUnavailable(`the session's claims could not be renewed within claimsGrace: ${cause}`);
   }
@@ -114,6 +113,7 @@ export class SessionTokens {
       const renewed = await (request.key
         ? renewal.renewOtherToken(request, data.accessToken.value)
         : renewal.renewSignInToken());
+      if (!request.key && claimsDueAt(renewed) <= Date.now()) this.withoutClaims.set(id, Date.now());
       provider.telemetry.audit('refresh', fields);
       return renewed;
     } catch (error) {

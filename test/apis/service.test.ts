@@ -341,7 +341,7 @@ describe('the built package', () => {
       'node_modules/coatcheck/package.json': readFileSync(join(ROOT, 'package.json')),
       ...files,
     });
-    for (const part of ['service', 'verify', 'http']) {
+    for (const part of ['service', 'verify', 'oauth', 'http']) {
       cpSync(join(ROOT, 'dist', part), join(folder, 'node_modules/coatcheck/dist', part), { recursive: true });
     }
     for (const name of packages) symlinkSync(join(ROOT, 'node_modules', name), join(folder, 'node_modules', name));
