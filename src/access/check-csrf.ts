@@ -1,3 +1,4 @@
+import type { AccessRules } from '../config/resolve/resolve-access.js';
 import type { Exchange } from '../http/exchange.js';
 import { isNavigation, isPrefetch, isSafeMethod } from '../http/fetch-metadata.js';
 import { Refusal } from '../http/refusal.js';
@@ -17,8 +18,43 @@ export function isFromOwnPage({ headers, publicUrl }: Exchange): boolean {
   return origin !== undefined && (fetchSite ? publicUrl.allowedOrigins.includes(origin) : publicUrl.trusts(origin));
 }
 
+/** What markup alone can post: a form, a link's ping, and reports. */
+const FORM_TYPE = /^\s*(application\/x-www-form-urlencoded|multipart\/form-data|text\/plain)/i;
+const PING_OR_REPORT_TYPE = /^\s*(text\/ping|application\/[\w-]*reports?\b)/i;
+
+/** The browser's own word that a script of this very origin made the call. */
+function isByOwnScript(exchange: Exchange): boolean {
+  const { method, headers, publicUrl } = exchange;
+  const {
+    'sec-fetch-site': fetchSite,
+    'sec-fetch-mode': mode,
+    'sec-fetch-dest': destination,
+    'content-type': type = '',
+  } = headers;
+  if (PING_OR_REPORT_TYPE.test(type) || 'ping-to' in headers) return false;
+  const couldBeForm = method === 'POST' && FORM_TYPE.test(type);
+  if (fetchSite) {
+    // A service worker that passes a form on can change its mode, but keeps what it accepts.
+    const isRelayedForm = couldBeForm && mode === 'same-origin' && Boolean(headers.accept?.includes('text/html'));
+    return (
+      fetchSite === 'same-origin' &&
+      destination === 'empty' &&
+      /^(cors|no-cors|same-origin)$/.test(String(mode)) &&
+      !isRelayedForm
+    );
+  }
+  // Plain http and old browsers send no Sec-Fetch-* headers.
+  if (isSafeMethod(method)) return URL.parse(headers.referer ?? '')?.origin === publicUrl.origin;
+  return headers.origin === publicUrl.origin && (!couldBeForm || 'hx-request' in headers);
+}
+
 /** For every call that a cookie authenticates. */
-export function checkCsrf(exchange: Exchange, kind: GuardKind, cookies: SessionCookies): void {
+export function checkCsrf(
+  exchange: Exchange,
+  kind: GuardKind,
+  cookies: SessionCookies,
+  proof: AccessRules['csrf'] = 'browser',
+): void {
   const { method, isWebSocket, publicUrl } = exchange;
   const { origin, 'sec-fetch-site': fetchSite } = exchange.headers;
   if (kind === 'pages' && !isWebSocket) {
@@ -45,5 +81,6 @@ export function checkCsrf(exchange: Exchange, kind: GuardKind, cookies: SessionC
     !mayBeLaundered
   )
     return;
+  if (proof === 'browser' && !mayBeLaundered && isByOwnScript(exchange)) return;
   throw refuse('This call needs the header X-CSRF: 1, or X-XSRF-TOKEN with the value of the XSRF-TOKEN cookie.');
 }

@@ -7,6 +7,7 @@ import { readAuthorization, refuseBearer } from '../verify/bearer-verifier.js';
 import { InvalidToken } from '../verify/invalid-token.js';
 import { BearerGate, type BearerParts } from './bearer-gate.js';
 import { type Caller, callerOfSession } from './caller.js';
+import { refuseForeignOrigin } from './protected-resource.js';
 
 /** An API wants a CSRF proof and never redirects; pages work with links and forms. A local API is the host app's. */
 export type GuardKind = 'api' | 'local-api' | 'pages';
@@ -25,6 +26,8 @@ export class Guard {
     readonly kind: GuardKind,
     readonly rules: AccessRules,
     private readonly parts: GuardParts,
+    /** Set for a route that publishes metadata about itself. */
+    readonly resourcePath?: string,
   ) {
     this.providers = rules.providers.map((name) => parts.providers.get(name) as Provider);
     this.bearerGate = rules.bearer && new BearerGate(rules.bearer, this.providers, parts);
@@ -35,6 +38,8 @@ export class Guard {
   async identify(exchange: Exchange): Promise<Caller | undefined> {
     const { auth } = this.rules;
     if (auth === 'none') return undefined;
+
+    if (this.resourcePath !== undefined) refuseForeignOrigin(exchange);
 
     // A caller who shows a token is judged by it alone: a bad one never falls back to the cookie.
     const shown = this.takesBearer && readAuthorization(exchange.headers.authorization);

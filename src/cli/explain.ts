@@ -38,6 +38,7 @@ const TOKENS: Readonly<Record<TokenRule['type'], string>> = {
   'user-or-none': "the caller's access token, or none for an anonymous call",
   exchange: "a token had in exchange for the caller's (RFC 8693)",
   'on-behalf-of': 'a token had on behalf of the caller (Entra ID)',
+  'id-token': "the caller's ID token",
   none: 'no token goes upstream',
 };
 
@@ -70,19 +71,20 @@ function describeAccess({ auth, providers, requirements, bearer }: AccessRules):
 }
 
 function describeRoute(route: RouteConfig, { path, query }: Target, basePath: string): Line[] {
-  const { type, audience, resource, scopes } = route.token;
+  const { type, header, audience, resource, scopes } = route.token;
   const limits = [route.host && `host ${route.host}`, route.methods && `methods ${route.methods.join(' ')}`];
   const upstreams = route.upstreams.map((url): Line => {
     const paths = new PathMap(route, basePath, url);
-    return ['Upstream', paths.origin + paths.toUpstream(path) + query];
+    return ['Upstream', paths.name + paths.toUpstream(path) + query];
   });
   return [
     ['Route', `${route.path} (${[route.kind, `routes[${route.index}]`, ...limits].filter(Boolean).join(', ')})`],
     ...(route.addedRules ?? []).map(({ path, index }): Line => ['Route', `${path} (routes[${index}]) adds its rules`]),
     ...describeAccess(route.access),
     ['Token', `${type}: ${TOKENS[type]}`],
-    ...linesOf('Token', { audience, resource, scopes: scopes?.join(' ') }),
+    ...linesOf('Token', { header, audience, resource, scopes: scopes?.join(' ') }),
     ...Object.entries(route.claimHeaders ?? {}).map(([name, claim]): Line => ['Header', `${name}: the claim ${claim}`]),
+    ...Object.keys(route.requestHeaders ?? {}).map((name): Line => ['Header', `${name}: a fixed value`]),
     ...linesOf(
       'Header',
       route.assertion ? { [route.assertion.header]: `a signed assertion for ${route.assertion.audience}` } : {},

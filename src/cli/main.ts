@@ -61,7 +61,11 @@ command('explain', 'Print the route, access rules, token and upstream URLs of a 
   .option('--host <HOST>', 'the host that is asked for (default: that of publicUrl)')
   .addHelpText('after', '\nIt needs no secret and no network.');
 
-command('import <FILE>', "Print the config for a YARP auth gateway's appsettings.json.", () => import('./import.js'));
+command(
+  'import <FILE...>',
+  "Print the config for a YARP auth gateway's appsettings.json, with any further files laid over it.",
+  () => import('./import.js'),
+);
 
 command('sessions', 'List or end sessions.', () => import('./sessions.js'))
   .argument('<list|revoke>', 'revoke needs --sub, --sid or --id')

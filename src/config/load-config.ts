@@ -22,7 +22,7 @@ export interface LoadOptions {
   readonly onWarning?: (line: string) => void;
 }
 
-const SECRET_KEY = /(secret|password|\0keys|\0token|\0store)$/i;
+const SECRET_KEY = /(secret|password|\0keys|\0token|\0store)$|\0requestHeaders\0/i;
 
 export const defaultConfigFile = (env: Environment = process.env): string => env.COATCHECK_CONFIG || 'coatcheck.yaml';
 

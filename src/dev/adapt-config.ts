@@ -31,7 +31,7 @@ const KEPT = {
     'logoutEndsAllSessions',
     'allowInsecurePasswordGrant',
   ],
-  bearer: ['audience', 'validate', 'cacheFor', 'allowMissingAudience'],
+  bearer: ['audience', 'validate', 'cacheFor', 'allowMissingAudience', 'resourceMetadata'],
 };
 
 /** Unknown keys stay, and so does a value of the wrong shape, for the loader to report. */

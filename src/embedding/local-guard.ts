@@ -2,8 +2,8 @@ import type { IncomingMessage } from 'node:http';
 import type { Duplex } from 'node:stream';
 import type { Caller } from '../access/caller.js';
 import { handleCors } from '../access/cors.js';
+import { explainRefusal } from '../access/explain-refusal.js';
 import { Guard, type GuardKind } from '../access/guard.js';
-import { pointToSignIn } from '../access/point-to-sign-in.js';
 import { parseAccessRules } from '../config/parse-rules.js';
 import type { AccessInput } from '../config/schema/access-schema.js';
 import type { Engine } from '../gateway/engine.js';
@@ -119,7 +119,7 @@ export class LocalGuards {
     const exchange = this.exchangeOf(requestOf(request), () => raw);
     if (raw.writableEnded) return;
     if (raw.headersSent) exchange.reply.status = raw.statusCode;
-    const pointed = resource ? pointToSignIn(refusal, exchange, resource.guard, caller, runtime.main) : refusal;
+    const pointed = resource ? explainRefusal(refusal, exchange, resource.guard, caller, runtime.main) : refusal;
     refuseDirectly(exchange, pointed, runtime.main, resource);
   }
 

@@ -53,7 +53,11 @@ export function userOf(caller: Caller, currentSite: () => Site): User {
 
     async fetch(url, { token, ...init } = {}) {
       const { origin, pathname } = new URL(url);
-      const call = new TokenCall(await credentialFor(token), (init.method ?? 'GET').toUpperCase());
+      const call = new TokenCall(
+        await credentialFor(token),
+        (init.method ?? 'GET').toUpperCase(),
+        parseTokenRule(token).header?.toLowerCase(),
+      );
       const isReplayable = !(Symbol.asyncIterator in Object(init.body));
       for (;;) {
         const ours: HeaderList = [];

@@ -27,7 +27,8 @@ export async function findCurrentSession(
   if (needsProof) checkCsrf(exchange, 'api', site.cookies);
   const session = renewsClaims ? await site.credentials.ofSessions.unlessEnded(found, false) : found;
   if (!session) return undefined;
-  site.cookies.restoreXsrf(exchange, sessions);
+  // An app with a cookie of that name would lose it.
+  if (!site.config.routes.some(({ passXsrfToken }) => passXsrfToken)) site.cookies.restoreXsrf(exchange, sessions);
   return parameters.get('slide')?.toLowerCase() === 'false'
     ? session
     : { ...session, expiresAt: site.sessions.touch(session) };

@@ -3,6 +3,7 @@ import type { Config } from '../config/parse-config.js';
 import { readParameters } from '../http/parameters.js';
 import type { Session } from '../sessions/session.js';
 import type { Handler } from '../sites/site.js';
+import { blazorLogin } from './blazor-login.js';
 import { findCurrentSession } from './current-session.js';
 import { claimEntriesOf, roleClaimTypeOf, shownClaimsOf } from './describe-user.js';
 import { type Endpoint, READ } from './endpoint.js';
@@ -10,6 +11,11 @@ import { login } from './login.js';
 import { logout } from './logout.js';
 
 const signInAt = (path: string): Endpoint => ({ path, methods: ['GET'], handle: login, rateLimited: true });
+
+const signOutAt = (path: string): Endpoint => ({ path, methods: ['GET', 'POST'], handle: logout, actsOnArrival: true });
+
+/** ASP.NET ignores letter case in paths, and its clients rely on that. */
+const inAnyCase = (endpoint: Endpoint): Endpoint => ({ ...endpoint, anyCase: true });
 
 function userAt(path: string, shape: (session: Session | undefined) => unknown): Endpoint {
   const handle: Handler = async (exchange, site) => {
@@ -35,18 +41,23 @@ export const DIALECTS: Readonly<Record<Config['dialect'], readonly Endpoint[]>> 
   bff: [],
   'auth-gateway': [
     signInAt('/login'),
-    { path: '/logout', methods: ['GET', 'POST'], handle: logout, actsOnArrival: true },
+    signOutAt('/logout'),
     userAt('/userinfo', (session) => (session ? shownClaimsOf(session) : {})),
     { path: '/gatewaystatus', methods: READ, handle: status },
   ],
-  auth0: [{ ...userAt('/bff/getUser', withClaims), anyCase: true }],
+  auth0: [
+    signInAt('/auth/login'),
+    signOutAt('/auth/logout'),
+    userAt('/auth/getUser', withClaims),
+    userAt('/bff/getUser', withClaims),
+  ].map(inAnyCase),
   blazor: [
-    signInAt('/api/Account/Login'),
+    { ...signInAt('/api/Account/Login'), handle: blazorLogin },
     { path: '/api/Account/Logout', methods: ['POST'], handle: logout },
     userAt('/api/User', (session) => ({
       ...withClaims(session),
       nameClaimType: 'name',
       roleClaimType: roleClaimTypeOf(session),
     })),
-  ].map((endpoint) => ({ ...endpoint, anyCase: true })),
+  ].map(inAnyCase),
 };

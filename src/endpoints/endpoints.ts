@@ -20,6 +20,7 @@ import { ownSessions } from './own-sessions.js';
 import { passwordLogin } from './password-login.js';
 import { portalLogin } from './portal-login.js';
 import { refresh } from './refresh.js';
+import { metadataEndpoints } from './resource-metadata.js';
 import { user } from './user.js';
 
 export const STANDARD: readonly Endpoint[] = [
@@ -45,12 +46,10 @@ const PASSWORD: Endpoint = { path: '/bff/password-login', methods: ['POST'], han
 
 /** The gateway's own paths for one config. */
 export class Endpoints {
-  private readonly byLowerPath = new Map<string, Endpoint>();
+  private readonly byLowerPath = new Map<string, { readonly path: string; readonly endpoint: Endpoint }>();
 
-  constructor(
-    { providers, dialect }: SiteConfig,
-    private readonly basePath: string,
-  ) {
+  constructor(config: SiteConfig, basePath: string) {
+    const { providers, dialect } = config;
     const callbacks = providers.map(
       ({ name, callbackPath }): Endpoint => ({
         path: callbackPath,
@@ -61,13 +60,18 @@ export class Endpoints {
     );
     const password = providers.some((provider) => provider.allowInsecurePasswordGrant) ? [PASSWORD] : [];
     for (const endpoint of [...STANDARD, ...DIALECTS[dialect], ...callbacks, ...password]) {
-      this.byLowerPath.set(`${basePath}${endpoint.path}`.toLowerCase(), endpoint);
+      this.add(basePath + endpoint.path, endpoint);
     }
+    for (const endpoint of metadataEndpoints(config, basePath)) this.add(endpoint.path, endpoint);
   }
 
   find(path: string): Endpoint | undefined {
-    const endpoint = this.byLowerPath.get(path.toLowerCase());
-    return endpoint && (endpoint.anyCase || path === this.basePath + endpoint.path) ? endpoint : undefined;
+    const found = this.byLowerPath.get(path.toLowerCase());
+    return found && (found.endpoint.anyCase || path === found.path) ? found.endpoint : undefined;
+  }
+
+  private add(path: string, endpoint: Endpoint): void {
+    this.byLowerPath.set(path.toLowerCase(), { path, endpoint });
   }
 }
 

@@ -49,8 +49,11 @@ export function readSignInRequest(exchange: Exchange, parameters: Parameters, si
   };
 }
 
-export async function login(exchange: Exchange, site: Site): Promise<void> {
-  const request = readSignInRequest(exchange, await readParameters(exchange), site);
+export const login = async (exchange: Exchange, site: Site): Promise<void> =>
+  loginWith(exchange, site, await readParameters(exchange));
+
+export async function loginWith(exchange: Exchange, site: Site, parameters: Parameters): Promise<void> {
+  const request = readSignInRequest(exchange, parameters, site);
   const place = isFramed(exchange) ? 'frame' : 'top';
   return startSignIn(exchange, site, { ...request, silent: request.hints.prompt === 'none' ? place : undefined });
 }

@@ -10,8 +10,9 @@ export async function portalLogin(exchange: Exchange, site: Site): Promise<void>
   const parameters = await readParameters(exchange);
   const { providers, hints } = readSignInRequest(exchange, parameters, site);
   const returnUrl = exchange.publicUrl.checkReturnUrl(parameters.get('target_link_uri'));
-  const iss = parameters.get('iss') ?? '';
-  const named = providers.filter((provider) => provider.isNamed(iss));
+  const iss = parameters.get('iss');
+  // Some portals send no `iss`, and with one provider none is needed.
+  const named = providers.filter((provider) => (iss ? provider.isNamed(iss) : providers.length === 1));
   if (named.length === 0) throw new Refusal('bad_request', 'iss must be the issuer of a configured provider.');
   return startSignIn(exchange, site, {
     providers: named,

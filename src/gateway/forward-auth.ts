@@ -8,7 +8,6 @@ import { signInRedirectFor } from './proxy-entry.js';
 import type { Route } from './route.js';
 import type { Runtime } from './runtime.js';
 import type { SiteRuntime } from './site-runtime.js';
-import { TokenCall } from './token-call.js';
 
 type Deliver = EntryPoint<Route>['deliver'];
 
@@ -20,13 +19,22 @@ function refuseLookalikes(exchange: Exchange, { filter }: Route): void {
 }
 
 const allow: Deliver = (exchange, route, caller, credential) => {
-  const headers = ['cache-control', 'no-store', 'cookie', exchange.cookies.others, ...route.identityHeaders(caller)];
+  const headers = [
+    'cache-control',
+    'no-store',
+    'cookie',
+    route.filter.cookiesOf(exchange),
+    ...route.ownHeaders(caller),
+  ];
+  for (const name of route.filter.exceptions.passed) headers.push(name, exchange.header(name) ?? '');
   const [upstream] = route.pool.upstreams;
-  new TokenCall(credential, exchange.method).present(
-    headers,
-    upstream?.origin ?? `${exchange.publicUrl.scheme}://${exchange.host}`,
-    upstream?.paths.toUpstream(exchange.path) ?? exchange.path,
-  );
+  route
+    .tokenCall(exchange, credential)
+    .present(
+      headers,
+      upstream?.origin ?? `${exchange.publicUrl.scheme}://${exchange.host}`,
+      upstream?.paths.toUpstream(exchange.path) ?? exchange.path,
+    );
   headers.push('x-forwarded-host', exchange.host);
   const given = new Set(headers.filter((_, index) => index % 2 === 0));
   // A proxy overwrites only the headers that it is given, and would let the client's own through for the rest.

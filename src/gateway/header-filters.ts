@@ -1,26 +1,39 @@
 import type { RouteConfig } from '../config/resolve/resolve-route.js';
 import type { ResolvedRoutes } from '../config/resolve/resolve-routes.js';
 import { patternOf } from '../config/resolve/route-pattern.js';
+import type { RuleRoute } from '../config/resolve/rule-route.js';
 import { ASSERTION_HEADER } from '../oauth/assertion.js';
-import { HeaderFilter, METHOD_OVERRIDES } from '../proxy/request-headers.js';
+import { HeaderFilter, METHOD_OVERRIDES, XSRF_HEADER } from '../proxy/request-headers.js';
 
 export type FilterOf = (route: RouteConfig) => HeaderFilter;
 
-/** Gives each route its filter. They share two, so that a long list of routes costs no more for each than a short one. */
+const identityNamesOf = ({ claimHeaders = {}, assertion, token }: RouteConfig | RuleRoute): string[] =>
+  [...Object.keys(claimHeaders), assertion?.header ?? [], token?.header ?? []].flat();
+
+/** Gives each route its filter. They share two lists, so that a long list of routes costs no more for each than a short one. */
 export function createHeaderFilters(sites: readonly ResolvedRoutes[], isTraced: boolean): FilterOf {
   const routes = sites.flatMap((site) => site.routes);
   const ruleRoutes = sites.flatMap((site) => site.ruleRoutes);
   // Every route's names, since one upstream may stand behind a public route and a protected one, or behind two sites.
-  const names = [...routes, ...ruleRoutes].flatMap(({ claimHeaders = {}, assertion }) =>
-    [...Object.keys(claimHeaders), assertion?.header ?? []].flat(),
-  );
-  const managed = [ASSERTION_HEADER, ...names].map((name) => name.toLowerCase());
+  const names = [...routes, ...ruleRoutes].flatMap(identityNamesOf);
+  // A standard header, such as Accept-Language, stays the client's own on other routes.
+  const fixed = routes
+    .flatMap(({ requestHeaders = {} }) => Object.keys(requestHeaders))
+    .filter((name) => /^x-/i.test(name));
+  const managed = [ASSERTION_HEADER, ...names, ...fixed].map((name) => name.toLowerCase());
   const traced = isTraced ? ['traceparent', 'tracestate'] : [];
-  const usual = new HeaderFilter(new Set(managed), traced);
-  const withoutOverrides = new HeaderFilter(new Set([...managed, ...METHOD_OVERRIDES]), traced);
+  const usual = HeaderFilter.of(new Set(managed), traced);
+  const withoutOverrides = HeaderFilter.of(new Set([...managed, ...METHOD_OVERRIDES]), traced);
   const keyOf = ({ path }: RouteConfig): string => JSON.stringify(patternOf(path));
   const judgedByMethod = new Set(routes.filter(({ methods }) => methods).map(keyOf));
   // A request that skips a rule by its method is served by whichever route lies above that rule.
   const anyMayBe = ruleRoutes.some(({ methods }) => methods);
-  return (route) => (anyMayBe || judgedByMethod.has(keyOf(route)) ? withoutOverrides : usual);
+  return (route) =>
+    (anyMayBe || judgedByMethod.has(keyOf(route)) ? withoutOverrides : usual).with({
+      stripped: Object.keys(route.requestHeaders ?? {}),
+      passed: [
+        ...(route.passAuthorization ? ['authorization', 'dpop'] : []),
+        ...(route.passXsrfToken ? [XSRF_HEADER] : []),
+      ],
+    });
 }

@@ -1,8 +1,8 @@
 import { authorize } from '../access/authorize.js';
 import { type Caller, callerOfSession } from '../access/caller.js';
 import { checkCsrf } from '../access/check-csrf.js';
+import { explainRefusal } from '../access/explain-refusal.js';
 import type { Guard } from '../access/guard.js';
-import { pointToSignIn } from '../access/point-to-sign-in.js';
 import type { Endpoint } from '../endpoints/endpoint.js';
 import { serveEndpoint } from '../endpoints/endpoints.js';
 import type { Exchange } from '../http/exchange.js';
@@ -57,7 +57,7 @@ export async function runPipeline<Target extends Resource, Parts extends Site>(
     exchange.record.sub = caller?.sub;
     if (caller?.session) {
       // CSRF
-      checkCsrf(exchange, guard.kind, site.cookies);
+      checkCsrf(exchange, guard.kind, site.cookies, guard.rules.csrf);
       site.sessions.touch(caller.session);
       // renew claims
       caller = await renewClaims(caller.session, target, site);
@@ -80,7 +80,7 @@ export async function runPipeline<Target extends Resource, Parts extends Site>(
     const refusal = toRefusal(error);
     entryPoint.refuse(
       exchange,
-      target ? pointToSignIn(refusal, exchange, target.guard, caller, site) : refusal,
+      target ? explainRefusal(refusal, exchange, target.guard, caller, site) : refusal,
       site,
       target,
     );

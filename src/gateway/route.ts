@@ -2,10 +2,14 @@ import { AsyncResource } from 'node:async_hooks';
 import type { Caller } from '../access/caller.js';
 import { Guard } from '../access/guard.js';
 import { urlOf } from '../access/point-to-sign-in.js';
+import { resourcePathOf } from '../access/protected-resource.js';
 import { type RouteConfig, servedFolderOf } from '../config/resolve/resolve-route.js';
+import { compressReply } from '../hosting/compress-reply.js';
 import { Folder } from '../hosting/folder.js';
+import { redirectForSlash } from '../hosting/redirect-for-slash.js';
 import { SecurityHeaders } from '../hosting/security-headers.js';
 import type { Exchange } from '../http/exchange.js';
+import { isTopLevelGet } from '../http/fetch-metadata.js';
 import type { HeaderList } from '../http/header-list.js';
 import { Refusal } from '../http/refusal.js';
 import { createNonce } from '../http/secrets.js';
@@ -31,6 +35,8 @@ export class Route implements Resource {
   readonly pool: Pool;
   private readonly assertions?: Assertions;
   private readonly claimHeaders: readonly (readonly [string, string])[];
+  private readonly fixedHeaders: HeaderList;
+  private readonly prefix: string;
   private readonly security: SecurityHeaders;
   private readonly destination: Destination;
   private readonly folder?: Folder;
@@ -47,26 +53,40 @@ export class Route implements Resource {
     const { host = '', path } = config.addedRules?.at(-1) ?? config;
     this.assertions = config.assertion && new Assertions(config.assertion, publicUrl.href, site.assertionKeys);
     this.name = host + path;
-    this.guard = new Guard(config.kind === 'app' ? 'pages' : 'api', config.access, site);
+    // The metadata is that of the route which has `bearer`, which a route with further rules may lie under.
+    const resourcePath =
+      base?.guard.resourcePath ??
+      (config.access.bearer?.resourceMetadata ? resourcePathOf(publicUrl.basePath, path) : undefined);
+    this.guard = new Guard(config.kind === 'app' ? 'pages' : 'api', config.access, site, resourcePath);
     this.token = new TokenRequest(config.token);
     this.claimHeaders = Object.entries(config.claimHeaders ?? {}).map(([header, claim]) => [
       header.toLowerCase(),
       claim,
     ]);
+    this.fixedHeaders = Object.entries(config.requestHeaders ?? {}).flatMap(([name, value]) => [
+      name.toLowerCase(),
+      value,
+    ]);
+    this.prefix = prefixOf(config, publicUrl.basePath);
     this.readsClaims =
       config.access.requirements.length > 0 || this.claimHeaders.length > 0 || Boolean(config.assertion);
     this.security = new SecurityHeaders(config, publicUrl, [...providers.values()], site.hasFurtherHosts);
     this.pool = base?.pool ?? new Pool(config, publicUrl.basePath, telemetry.log);
     const folder = servedFolderOf(config, publicUrl.basePath);
-    this.folder = base?.folder ?? (folder ? new Folder(folder, privateFiles, this.security) : undefined);
+    this.folder = base?.folder ?? (folder ? new Folder(folder, config, privateFiles, this.security) : undefined);
     this.destination = { route: config, publicUrl, pool: this.pool, filter };
   }
 
-  identityHeaders(caller: Caller | undefined): HeaderList {
-    if (!caller || !this.readsClaims) return [];
-    const headers = claimHeadersOf(caller.claims, this.claimHeaders);
+  /** The second half of every outbound request, for the proxy and for forward-auth: all that we add but the token. */
+  ownHeaders(caller: Caller | undefined): HeaderList {
+    if (!caller || !this.readsClaims) return [...this.fixedHeaders];
+    const headers = [...this.fixedHeaders, ...claimHeadersOf(caller.claims, this.claimHeaders)];
     if (this.assertions) headers.push(this.assertions.header, this.assertions.for(caller));
     return headers;
+  }
+
+  tokenCall(exchange: Exchange, credential: Credential | undefined): TokenCall {
+    return new TokenCall(credential, exchange.method, this.token.header);
   }
 
   private hasOtherRules({ askedHost, isHostRelayed }: Exchange, path: string): boolean {
@@ -75,36 +95,45 @@ export class Route implements Resource {
     return route.config.addedRules?.some((rule) => !this.config.addedRules?.includes(rule)) ?? false;
   }
 
-  deliver(exchange: Exchange, caller: Caller | undefined, credential: Credential | undefined): Promise<void> {
-    const { config, security, site } = this;
+  deliver(exchange: Exchange, caller: Caller | undefined, credential: Credential | undefined): void | Promise<void> {
+    const { config, folder, pool } = this;
     if (config.timeouts.idle) exchange.reply.idle = config.timeouts.idle;
-    if (this.folder) {
-      const { cookies, mainUrl } = site;
-      const prefix = prefixOf(config, mainUrl.basePath);
-      return this.folder.serve(exchange, {
-        rest: exchange.path.slice(prefix.length),
-        hasOtherRules: (rest) =>
-          site.config.ruleRoutes.length > 0 && this.hasOtherRules(exchange, prefix + rest || '/'),
-        isProtected: caller !== undefined,
-        ...(site.config.dialect === 'blazor' && {
-          xsrfToken: cookies.xsrfToken(exchange),
-          retryUrl: cookies.mayBeWithheld(exchange) ? urlOf(exchange) : undefined,
-        }),
-      });
-    }
-
-    if (config.upstreams.length === 0) {
+    if (folder) return this.serveFolder(folder, exchange, caller);
+    const [upstream] = pool.upstreams;
+    if (!upstream)
       throw new Refusal(
         'not_found',
         'This route has no target. The proxy in front must send such requests on by itself.',
       );
-    }
+    // The app takes this for its root, and its relative links would miss the prefix.
+    const isBarePrefix = config.kind === 'app' && exchange.path === upstream.paths.stripped && !upstream.paths.base;
+    return isBarePrefix && isTopLevelGet(exchange)
+      ? redirectForSlash(exchange)
+      : this.proxy(exchange, caller, credential);
+  }
 
-    const ours = this.identityHeaders(caller);
+  private serveFolder(folder: Folder, exchange: Exchange, caller: Caller | undefined): Promise<void> {
+    const { prefix } = this;
+    const { cookies, config } = this.site;
+    return folder.serve(exchange, {
+      rest: exchange.path.slice(prefix.length),
+      hasOtherRules:
+        config.ruleRoutes.length > 0 ? (rest) => this.hasOtherRules(exchange, prefix + rest || '/') : undefined,
+      isProtected: caller !== undefined,
+      ...(config.dialect === 'blazor' && {
+        xsrfToken: cookies.xsrfToken(exchange),
+        retryUrl: cookies.mayBeWithheld(exchange) ? urlOf(exchange) : undefined,
+      }),
+    });
+  }
+
+  private proxy(exchange: Exchange, caller: Caller | undefined, credential: Credential | undefined): Promise<void> {
+    const { config, security, site } = this;
+    const ours = this.ownHeaders(caller);
     // Proxied HTML is never stamped, which would bless injected scripts too. Next.js reads the nonce from the policy.
     const nonce = security.usesNonce ? createNonce() : undefined;
     if (nonce) ours.push(security.policyHeader, security.policy(nonce), 'x-nonce', nonce);
-    const tokenCall = new TokenCall(credential, exchange.method);
+    const tokenCall = this.tokenCall(exchange, credential);
     const call: Call = {
       addHeaders(headers, origin, path) {
         for (const text of ours) headers.push(text);
@@ -112,8 +141,9 @@ export class Route implements Resource {
       },
       judge: (status, headers, rewind) => tokenCall.judge(status, headers, rewind),
       finishHeaders(status, headers) {
-        const complete = security.addTo(headers, status, nonce);
-        return caller ? keepPrivate(complete, credential !== undefined) : complete;
+        const secured = security.addTo(headers, status, nonce);
+        const complete = caller ? keepPrivate(secured, credential !== undefined) : secured;
+        return config.compress && config.kind !== 'grpc' ? compressReply(exchange, status, complete) : complete;
       },
     };
     const { tracing } = site.telemetry;

@@ -98,6 +98,7 @@ export class SiteRuntime implements Site {
     this.replies = {
       defaultHeaders: Object.entries(basicHeaders(this.mainUrl)),
       pageStyle: readPageStyle(config.pages),
+      quotesProblems: config.dialect === 'blazor',
     };
 
     const writer = new CookieWriter(this.mainUrl, config.session.sameSite);

@@ -18,13 +18,16 @@ export class TokenCall {
   constructor(
     private credential: Credential | undefined,
     private readonly method: string,
+    /** In lower case. With it the token goes there, bare. */
+    private readonly header?: string,
   ) {}
 
   present(headers: HeaderList, origin: string, path: string): void {
     if (!this.credential) return;
     const { token, dpopKey, proof } = this.credential;
     this.origin = origin;
-    headers.push('authorization', `${token.type} ${token.value}`);
+    if (this.header) headers.push(this.header, token.value);
+    else headers.push('authorization', `${token.type} ${token.value}`);
     if (token.type !== 'DPoP') return;
     headers.push(
       'dpop',

@@ -1,15 +1,18 @@
 import { readFile } from 'node:fs/promises';
-import { extname } from 'node:path';
 import { LRUCache } from 'lru-cache';
+import type { RouteConfig } from '../config/resolve/resolve-route.js';
 import type { Exchange } from '../http/exchange.js';
 import { isNavigation } from '../http/fetch-metadata.js';
-import { type HeaderList, headerIn } from '../http/header-list.js';
+import { headerIn } from '../http/header-list.js';
 import type { CheckedUrl } from '../http/public-url.js';
 import { methodNotAllowed, Refusal } from '../http/refusal.js';
 import { createNonce } from '../http/secrets.js';
 import { sendOnward } from '../pages/page.js';
-import { type FindFile, type FoundFile, isHidden, openFolder, versionOf } from './find-file.js';
-import { isHashedAsset } from './is-hashed-asset.js';
+import { encodingsFor, isCompressible, SMALLEST_COMPRESSED } from './encodings.js';
+import { contentOf, LARGEST_READ_WHOLE } from './file-contents.js';
+import { versionOf } from './find-file.js';
+import { redirectForSlash } from './redirect-for-slash.js';
+import { FileResolver, type Servable } from './resolve-file.js';
 import type { SecurityHeaders } from './security-headers.js';
 import { sendFile, sendWhole } from './send-file.js';
 import type { Stamps } from './stamp-html.js';
@@ -19,35 +22,13 @@ interface FolderRequest {
   readonly rest: string;
   readonly isProtected: boolean;
   /** Whether this path, below the route's prefix, has rules that the request has not been held to. */
-  hasOtherRules(rest: string): boolean;
+  readonly hasOtherRules?: (rest: string) => boolean;
   readonly xsrfToken?: string;
   /** This request's URL, if the browser may be holding back the cookie that `xsrfToken` is made from. */
   readonly retryUrl?: CheckedUrl;
 }
 
-let mediaTypes: Promise<typeof import('mime-types')> | undefined;
-
-/** This table and the HTML parser are loaded on first use: they would add a tenth to the start-up time. */
-async function typeOf(name: string): Promise<string> {
-  mediaTypes ??= import('mime-types');
-  return (await mediaTypes).contentType(extname(name)) || 'application/octet-stream';
-}
-
-const INDEX = 'index.html';
-const ENCODINGS = [
-  { name: 'br', suffix: '.br' },
-  { name: 'gzip', suffix: '.gz' },
-];
-
 const notFound = (): Refusal => new Refusal('not_found', 'There is no such file.');
-
-function segmentsOf(rest: string): string[] {
-  try {
-    return rest.split('/').filter(Boolean).map(decodeURIComponent);
-  } catch {
-    throw new Refusal('bad_request', 'The path is not well percent-encoded.');
-  }
-}
 
 /** Every path that leads to this file. A rule for one of them holds for the file. */
 function pathsOf(segments: readonly string[]): string[] {
@@ -56,78 +37,77 @@ function pathsOf(segments: readonly string[]): string[] {
   return [...new Set([path, uncompressed, uncompressed.replace(/(\/index)?\.html$/, '')])];
 }
 
-const accepts = (exchange: Exchange, encoding: string): boolean =>
-  (exchange.header('accept-encoding') ?? '').split(',').some((item) => {
-    const [name, weight = ''] = item.toLowerCase().replaceAll(' ', '').split(';');
-    return name === encoding && !/^q=0(\.0*)?$/.test(weight);
-  });
-
-async function findCompressed(exchange: Exchange, find: FindFile, segments: readonly string[], headers: HeaderList) {
-  if (exchange.headers.range) return undefined;
-  for (const { name, suffix } of ENCODINGS) {
-    if (!accepts(exchange, name)) continue;
-    const file = await find(segments.with(-1, `${segments.at(-1)}${suffix}`));
-    if (!file?.stats.isFile()) continue;
-    headers.push('content-encoding', name);
-    return file;
-  }
-  return undefined;
-}
-
 /** Serves a build folder. */
 export class Folder {
   private readonly pages = new LRUCache<string, (stamps: Stamps) => Buffer>({ maxSize: 64 * 2 ** 20 });
+  private readonly files: FileResolver;
+  private readonly fallback?: string;
 
   constructor(
-    private readonly folder: string,
-    private readonly privateFiles: readonly string[],
+    folder: string,
+    private readonly route: Pick<RouteConfig, 'fallback' | 'compress'>,
+    privateFiles: readonly string[],
     private readonly security: SecurityHeaders,
-  ) {}
+  ) {
+    const { fallback = 'index.html' } = route;
+    this.fallback = fallback === 'off' || fallback === 'false' ? undefined : fallback;
+    this.files = new FileResolver(folder, privateFiles);
+  }
 
   async serve(exchange: Exchange, request: FolderRequest): Promise<void> {
     if ((exchange.method !== 'GET' && exchange.method !== 'HEAD') || exchange.isWebSocket) {
       throw methodNotAllowed(['GET', 'HEAD']);
     }
-    let segments = segmentsOf(request.rest);
-    if (isHidden(segments) || segments.some((segment) => /[/\\]/.test(segment))) throw notFound();
-    const find = await openFolder(this.folder, this.privateFiles);
-    let file = await find(segments);
-    if (file?.stats.isDirectory()) {
-      segments = [...segments, INDEX];
-      file = await find(segments);
-      if (file && !exchange.path.endsWith('/')) {
-        // Relative links in the page need the slash. "./" keeps the last segment from reading as a host or scheme.
-        const location = `./${exchange.path.slice(exchange.path.lastIndexOf('/') + 1)}/${exchange.query}`;
-        return exchange.reply.send(302, ['location', location]);
-      }
-    }
-    // The app's own router takes it from here. A missing script must not get a page in its place.
-    if (!file && isNavigation(exchange)) {
-      segments = [INDEX];
-      file = await find(segments);
-    }
-    if (!file?.stats.isFile()) throw notFound();
+    // The app's own router takes a page visit from the fallback. A missing script must not get a page in its place.
+    const found = await this.files.resolve(request.rest, isNavigation(exchange) ? this.fallback : undefined);
+    if (typeof found === 'string') return redirectForSlash(exchange);
+    if (!found || (request.hasOtherRules && pathsOf(found.segments).some(request.hasOtherRules))) throw notFound();
 
-    if (pathsOf(segments).some(request.hasOtherRules)) throw notFound();
-
-    const type = await typeOf(segments.at(-1) ?? '');
-    const isStamped = type.startsWith('text/html') && (this.security.usesNonce || request.xsrfToken !== undefined);
+    const status = found.isFallback && found.segments.at(-1) === '404.html' ? 404 : 200;
+    const isStamped =
+      found.type.startsWith('text/html') && (this.security.usesNonce || request.xsrfToken !== undefined);
     if (isStamped && request.retryUrl) return sendOnward(exchange, request.retryUrl);
-    if (isStamped) return this.sendStamped(exchange, file, type, request.xsrfToken);
-    const headers = this.security.addTo(['content-type', type, 'vary', 'Accept-Encoding'], 200, createNonce());
-    const lifetime = isHashedAsset(segments.join('/')) ? 'max-age=31536000, immutable' : 'no-cache';
-    if (!headerIn(headers, 'cache-control'))
-      headers.push('cache-control', `${request.isProtected ? 'private' : 'public'}, ${lifetime}`);
-    return sendFile(exchange, (await findCompressed(exchange, find, segments, headers)) ?? file, headers);
+    if (isStamped || status === 404) return this.sendStamped(exchange, status, found, request.xsrfToken);
+    return this.sendAsItIs(exchange, found, request.isProtected);
   }
 
-  private async sendStamped(exchange: Exchange, file: FoundFile, type: string, xsrfToken?: string): Promise<void> {
+  private async sendAsItIs(
+    exchange: Exchange,
+    { file, type, isHashed, compressed }: Servable,
+    isProtected: boolean,
+  ): Promise<void> {
+    const headers = this.security.addTo(['content-type', type, 'vary', 'Accept-Encoding'], 200, createNonce());
+    const lifetime = isHashed ? 'max-age=31536000, immutable' : 'no-cache';
+    if (!headerIn(headers, 'cache-control'))
+      headers.push('cache-control', `${isProtected ? 'private' : 'public'}, ${lifetime}`);
+
+    const accepted = encodingsFor(exchange);
+    const ready = accepted.find((encoding) => compressed[encoding]);
+    const { size } = file.stats;
+    const isWorthIt =
+      this.route.compress !== false &&
+      size >= SMALLEST_COMPRESSED &&
+      size <= LARGEST_READ_WHOLE &&
+      isCompressible(type);
+    const encoding = ready ?? (isWorthIt ? accepted[0] : undefined);
+    if (encoding) headers.push('content-encoding', encoding);
+    const source = (ready && compressed[ready]) || file;
+    return sendFile(exchange, source, await contentOf(source, ready ? undefined : encoding), headers);
+  }
+
+  /** Such a page differs each time and may hold a secret, so it is neither cached nor compressed. */
+  private async sendStamped(
+    exchange: Exchange,
+    status: number,
+    { file, type }: Servable,
+    xsrfToken?: string,
+  ): Promise<void> {
     const key = versionOf(file);
     const stamp = this.pages.get(key) ?? (await import('./stamp-html.js')).compileHtml(await readFile(file.path));
     this.pages.set(key, stamp, { size: file.stats.size + 1 });
     const nonce = createNonce();
     const page = stamp({ nonce, xsrfToken });
     const headers = ['content-type', type, 'content-length', String(page.length), 'cache-control', 'no-store'];
-    sendWhole(exchange, 200, this.security.addTo(headers, 200, nonce), page);
+    sendWhole(exchange, status, this.security.addTo(headers, status, nonce), page);
   }
 }

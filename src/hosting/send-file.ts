@@ -2,7 +2,7 @@ import fresh from 'fresh';
 import parseRange from 'range-parser';
 import type { Exchange } from '../http/exchange.js';
 import type { HeaderList } from '../http/header-list.js';
-import { etagOf } from './etag.js';
+import type { Content } from './file-contents.js';
 import type { FoundFile } from './find-file.js';
 import { withOpenFile } from './open-files.js';
 
@@ -19,27 +19,33 @@ function rangeOf(exchange: Exchange, size: number, validators: readonly string[]
   return ranges !== -2 && ranges.length === 1 ? ranges[0] : undefined;
 }
 
-/** `Exchange.reply` would bring back the default headers that the route has dropped. */
+/** `Reply.send` would bring back the default headers that the route has dropped. */
 export function sendWhole(exchange: Exchange, status: number, headers: HeaderList, body?: Buffer): void {
   exchange.reply.writeHead(status, headers);
   exchange.reply.end(body);
 }
 
 /** Sends a file with its validators, or the part of it that was asked for. */
-export async function sendFile(exchange: Exchange, found: FoundFile, headers: HeaderList): Promise<void> {
+export async function sendFile(
+  exchange: Exchange,
+  found: FoundFile,
+  { etag, bytes }: Content,
+  headers: HeaderList,
+): Promise<void> {
   const { path, stats } = found;
-  const etag = await etagOf(found);
+  const size = bytes?.length ?? stats.size;
   const modified = stats.mtime.toUTCString();
   headers.push('etag', etag, 'last-modified', modified, 'accept-ranges', 'bytes');
   if (fresh(exchange.headers, { etag, 'last-modified': modified })) return sendWhole(exchange, 304, headers);
 
-  const range = rangeOf(exchange, stats.size, [etag, modified]);
-  if (range === 'unsatisfiable') return exchange.reply.send(416, ['content-range', `bytes */${stats.size}`]);
-  const { start, end } = range ?? { start: 0, end: stats.size - 1 };
-  if (range) headers.push('content-range', `bytes ${start}-${end}/${stats.size}`);
+  const range = rangeOf(exchange, size, [etag, modified]);
+  if (range === 'unsatisfiable') return exchange.reply.send(416, ['content-range', `bytes */${size}`]);
+  const { start, end } = range ?? { start: 0, end: size - 1 };
+  if (range) headers.push('content-range', `bytes ${start}-${end}/${size}`);
   headers.push('content-length', String(end - start + 1));
   const status = range ? 206 : 200;
-  if (exchange.method === 'HEAD' || stats.size === 0) return sendWhole(exchange, status, headers);
+  if (exchange.method === 'HEAD' || size === 0) return sendWhole(exchange, status, headers);
+  if (bytes) return sendWhole(exchange, status, headers, range ? bytes.subarray(start, end + 1) : bytes);
 
   await withOpenFile(found, async (file) => {
     for (let position = start; position <= end; ) {

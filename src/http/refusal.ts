@@ -30,6 +30,13 @@ export interface RefusalExtras {
   /** Names and values in turn. */
   readonly headers?: readonly string[];
   readonly loginUrl?: string;
+  /** What a browser's page shows beside the message, or with `isWhole` in place of it and of the link to sign-in. */
+  readonly page?: {
+    readonly title?: string;
+    readonly note: string;
+    readonly links: readonly { readonly label: string; readonly url: string }[];
+    readonly isWhole?: boolean;
+  };
 }
 
 /** The one error type that may end a request. Its message is for the client. */

@@ -1,7 +1,7 @@
 import { type IncomingMessage, ServerResponse, STATUS_CODES } from 'node:http';
 import type { Http2ServerRequest, Http2ServerResponse } from 'node:http2';
 import type { Socket } from 'node:net';
-import type { Writable } from 'node:stream';
+import type { Duplex, Writable } from 'node:stream';
 import { foldHeaders, type HeaderList, headerIn } from './header-list.js';
 import type { Lifetime } from './lifetime.js';
 import type { CheckedUrl } from './public-url.js';
@@ -30,6 +30,8 @@ export interface PageStyle {
 export interface SiteReplies {
   readonly defaultHeaders: readonly (readonly [string, string])[];
   readonly pageStyle: PageStyle;
+  /** Its front end hands the body of a 401 back in a URL. */
+  readonly quotesProblems?: boolean;
 }
 
 export const BODY_IDLE = 5 * 60_000;
@@ -53,10 +55,14 @@ export class Reply {
   idle = BODY_IDLE;
   /** The reply states no length, so it may be a stream of a kind that we do not know. */
   isOpenEnded = false;
+  /** An upstream's event stream, which states no length. */
+  isEventStream = false;
   /** A handler of the host app writes this reply. */
   isByHostApp = false;
   /** Reports a failure in the protocol's own way after the head has gone, where it has one. */
   endWithTrailers?: (trailers: HeaderList) => void = undefined;
+
+  private encoder?: Duplex = undefined;
 
   constructor(
     private readonly exchange: Asked,
@@ -64,7 +70,15 @@ export class Reply {
   ) {}
 
   get body(): Writable {
-    return this.response;
+    return this.encoder ?? this.response;
+  }
+
+  /** Whatever is written to `body` from now on goes through this, such as to be compressed. */
+  encodeWith(encoder: Duplex): void {
+    const target: Writable = this.response;
+    this.encoder = encoder.on('error', () => this.cut());
+    target.on('close', () => encoder.destroy());
+    encoder.pipe(target);
   }
 
   setCookie(header: string): void {

@@ -14,12 +14,17 @@ const TITLES: Partial<Record<RefusalCode, string>> = {
   not_found: 'There is nothing here',
 };
 
+/** The same JSON, safe to paste into a query without encoding. */
+const forQuery = (json: string): string => json.replace(/[&%+#]/g, (sign) => `\\u00${sign.charCodeAt(0).toString(16)}`);
+
 /** The one exit for every failure: a gRPC status, a page or problem JSON, as the caller reads best. */
 export function renderRefusal(exchange: Exchange, refusal: Refusal, forProxy?: { readonly status: number }): void {
   if (exchange.lifetime.closed) return;
   exchange.record.refusal = refusal;
   if (exchange.reply.status) {
     if (exchange.reply.endWithTrailers) exchange.reply.endWithTrailers(grpcTrailersOf(refusal));
+    // WebKit does not notice when an HTTP/2 event stream is reset. An event that is cut short is dropped by the reader.
+    else if (exchange.isHttp2 && exchange.reply.isEventStream && exchange.lifetime.interruption) exchange.reply.end();
     else exchange.reply.cut();
     return;
   }
@@ -41,11 +46,18 @@ export function renderRefusal(exchange: Exchange, refusal: Refusal, forProxy?: {
       ...grpcTrailersOf(refusal),
     ]);
   } else if (isNavigation(exchange)) {
-    const body = html`<p>${message}</p>
-${loginUrl && html`<a class="button" href="${loginUrl}">Sign in</a>`}
+    const { page } = extras;
+    const texts = [page?.isWhole ? [] : message, page?.note ?? []].flat();
+    const links = [
+      ...(loginUrl && !page?.isWhole ? [{ label: 'Sign in', url: loginUrl }] : []),
+      ...(page?.links ?? []),
+    ];
+    const body = html`${texts.map((text) => html`<p>${text}</p>`)}
+${links.map(({ label, url }, index) => html`<a class="button${index > 0 ? ' second' : ''}" href="${url}">${label}</a>`)}
 <a class="button second" href="${exchange.publicUrl.home}">Go to the start page</a>
 <small>${code} · request ${exchange.id}</small>`;
-    const title = TITLES[code] ?? (status >= 500 ? 'This is not working just now' : 'This request was refused');
+    const title =
+      page?.title ?? TITLES[code] ?? (status >= 500 ? 'This is not working just now' : 'This request was refused');
     sendPage(exchange, { title, body, status, headers });
   } else {
     // RFC 9457
@@ -59,6 +71,10 @@ ${loginUrl && html`<a class="button" href="${loginUrl}">Sign in</a>`}
       loginUrl,
     };
     headers.push('content-type', 'application/problem+json', 'cache-control', 'no-store');
-    exchange.reply.send(status, headers, JSON.stringify(problem));
+    exchange.reply.send(
+      status,
+      headers,
+      exchange.reply.site.quotesProblems ? forQuery(JSON.stringify(problem)) : JSON.stringify(problem),
+    );
   }
 }

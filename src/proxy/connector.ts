@@ -3,12 +3,15 @@ import { connect as connectTcp, isIP, type Socket } from 'node:net';
 import { connect as connectTls, createSecureContext } from 'node:tls';
 import type { RouteConfig } from '../config/resolve/resolve-route.js';
 import { reasonOf } from '../http/refusal.js';
-import { portOf, withoutBrackets } from '../http/url-parts.js';
+import { parseUpstream, portOf, withoutBrackets } from '../http/url-parts.js';
 
 /** Opens a connection to one upstream, within the route's connect timeout. */
 export type Connector = () => Promise<Socket>;
 
 const KEEP_ALIVE_PROBE = 30_000;
+
+/** A connection takes new calls for this long. The next one looks the name up again, and so follows a change in DNS. */
+export const REUSED_FOR = 25_000;
 
 function secureContextOf({ tls, path }: RouteConfig) {
   try {
@@ -19,13 +22,12 @@ function secureContextOf({ tls, path }: RouteConfig) {
   }
 }
 
-export function connectorFor(route: RouteConfig, origin: string): Connector {
-  const url = new URL(origin);
+export function connectorFor(route: RouteConfig, target: string): Connector {
+  const { url, socketPath } = parseUpstream(target);
   const isSecure = url.protocol === 'https:';
   const host = withoutBrackets(url.hostname);
   const address = {
-    host,
-    port: portOf(url),
+    ...(socketPath ? { path: socketPath } : { host, port: portOf(url) }),
     autoSelectFamily: true,
     highWaterMark: 64 * 1024,
   };

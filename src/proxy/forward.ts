@@ -91,7 +91,7 @@ class Forwarding {
         const next =
           isSafe && !exchange.reply.status && tried.length <= route.retries && this.rewind() && pool.pick(tried);
         const isRepeat = next && tried.includes(next);
-        if (!next || (isRepeat && (failure.timedOut || !pool.spendRetry()))) throw giveUp(failure, current.origin);
+        if (!next || (isRepeat && (failure.timedOut || !pool.spendRetry()))) throw giveUp(failure, current.paths.name);
         if (isRepeat) await sleep(backoffAfter(tried.length));
         upstream = next;
       } finally {
@@ -123,7 +123,7 @@ class Forwarding {
     if (paths.stripped) headers.push('x-forwarded-prefix', paths.stripped);
     headers.push('x-request-id', exchange.id);
     call.addHeaders(headers, route.preserveHost ? `${publicScheme}://${host}` : upstream.origin, path);
-    exchange.record.upstream = upstream.origin;
+    exchange.record.upstream = paths.name;
 
     const onHead = (status: number, received: HeaderList): HeaderList | undefined => {
       if (status > 599) throw new UpstreamFailure(`answered with the status ${status}`, true);
@@ -131,9 +131,9 @@ class Forwarding {
       else upstream.noteSuccess();
       this.again = call.judge(status, received, () => this.rewind());
       if (this.again) return undefined;
-      const mapLocation = (location: string): string =>
-        paths.toPublic(location, pool.origins, `${publicScheme}://${publicHost}`);
-      return call.finishHeaders(status, toClient(exchange, status, received, mapLocation));
+      const toPublic = (url: string): string => paths.toPublic(url, pool.hosts, `${publicScheme}://${publicHost}`);
+      const rules = { internalHosts: pool.hosts, passesXsrfToken: route.passXsrfToken, toPublic };
+      return call.finishHeaders(status, toClient(exchange, status, received, rules));
     };
     return upstream.transport.send({ exchange, path: path + exchange.query, host, headers, body, onHead });
   }

@@ -8,7 +8,7 @@ import { type Attempt, type Timeouts, UpstreamFailure } from './attempt.js';
 import { deadlinePassed, timeLeft } from './grpc-deadline.js';
 import { GrpcReply } from './grpc-reply.js';
 import { readMessages } from './grpc-request.js';
-import { toClient } from './response-headers.js';
+import { AS_THEY_ARE, toClient } from './response-headers.js';
 
 const GRPC_TYPE = /^application\/grpc(-web(-text)?)?/i;
 
@@ -127,7 +127,7 @@ export class GrpcCall {
     exchange.reply.body.on('drain', () => stream.resume());
     stream.on('data', (chunk: Buffer) => this.over || reply.write(chunk) || trailers || stream.pause());
     stream.on('trailers', (_received, _flags, raw: string[] = []) => {
-      trailers = toClient(exchange, 200, toList(raw), (location) => location);
+      trailers = toClient(exchange, 200, toList(raw), AS_THEY_ARE);
       // At most a window's worth is left, which Node would throw away if the connection closed now.
       stream.resume();
     });

@@ -2,12 +2,10 @@ import { type ClientHttp2Session, connect } from 'node:http2';
 import { grpcFlavour } from '../http/fetch-metadata.js';
 import { Refusal, reasonOf } from '../http/refusal.js';
 import { type Attempt, type Timeouts, type Transport, UpstreamFailure } from './attempt.js';
-import { type Connector, ConnectTimeout } from './connector.js';
+import { type Connector, ConnectTimeout, REUSED_FOR } from './connector.js';
 import { GrpcCall } from './grpc-call.js';
 
 const STREAMS_PER_CONNECTION = 500;
-/** Stream ids run out at 2^31, and Node fails the call that meets the end. */
-const CALLS_PER_CONNECTION = 100_000_000;
 /** Servers drop a connection that resets many streams (nghttp2 at 1000), and with it every other client's calls. */
 const RESETS_PER_CONNECTION = 200;
 const CONNECTION_WINDOW = 4 * 2 ** 20;
@@ -15,8 +13,8 @@ const IDLE_FOR = 5 * 60_000;
 
 interface Channel {
   readonly session: ClientHttp2Session;
+  readonly retiresAt: number;
   open: number;
-  total: number;
   resets: number;
 }
 
@@ -70,10 +68,10 @@ export class GrpcTransport implements Transport {
   /** A call beyond the server's limit would queue behind streams that may never end. */
   private async reserve(): Promise<Channel> {
     for (;;) {
+      for (const old of this.channels) if (old.retiresAt <= performance.now()) this.retire(old);
       const channel = [...this.channels].find(hasRoom);
       if (channel) {
         channel.open++;
-        if (++channel.total >= CALLS_PER_CONNECTION) this.channels.delete(channel);
         return channel;
       }
       this.opening ??= this.openChannel().finally(() => {
@@ -93,7 +91,7 @@ export class GrpcTransport implements Transport {
     const session = await this.openSession().catch((error) => {
       throw new UpstreamFailure(reasonOf(error), false, error instanceof ConnectTimeout);
     });
-    const channel = { session, open: 0, total: 0, resets: 0 };
+    const channel = { session, retiresAt: performance.now() + REUSED_FOR, open: 0, resets: 0 };
     if (!hasRoom(channel)) {
       session.destroy();
       throw new UpstreamFailure('a new connection takes no calls', false);

@@ -2,7 +2,8 @@ import type { Socket } from 'node:net';
 import { Client, type Dispatcher } from 'undici';
 import { BODY_IDLE } from '../http/reply.js';
 import { type Attempt, type Timeouts, type Transport, UpstreamFailure } from './attempt.js';
-import type { Connector } from './connector.js';
+import { type Connector, REUSED_FOR } from './connector.js';
+import { ContinueFilter, keepReadingAfterReset } from './forgiving-socket.js';
 import { Relay } from './relay.js';
 
 const FIRST_BYTE = 60_000;
@@ -13,6 +14,8 @@ const LARGEST_HEAD = 64 * 1024;
 class Connection {
   readonly client: Client;
   socket?: Socket = undefined;
+  readonly interim = new ContinueFilter();
+  readonly retiresAt = performance.now() + REUSED_FOR;
 
   constructor(origin: string, connector: Connector, timeouts: Timeouts) {
     this.client = new Client(origin, {
@@ -20,7 +23,7 @@ class Connection {
         void connector().then(
           (socket) => {
             this.socket = socket;
-            done(null, socket);
+            done(null, this.interim.watch(keepReadingAfterReset(socket)));
           },
           (error) => done(error, null),
         ),
@@ -51,8 +54,9 @@ export class HttpTransport implements Transport {
 
   send(attempt: Attempt): Promise<void> {
     const { exchange, path, host, headers, body } = attempt;
-    const connection = this.idle.pop() ?? new Connection(this.origin, this.connector, this.timeouts);
+    const connection = this.takeIdle() ?? new Connection(this.origin, this.connector, this.timeouts);
     headers.push('host', host);
+    connection.interim.expectHead();
     return new Promise((resolve, reject) => {
       const relay = new Relay(attempt, connection, this.timeouts, (reusable, error) => {
         if (reusable && !this.closed && this.idle.length < MOST_IDLE_CONNECTIONS) this.idle.push(connection);
@@ -72,6 +76,14 @@ export class HttpTransport implements Transport {
   close(): void {
     this.closed = true;
     this.closeIdle();
+  }
+
+  private takeIdle(): Connection | undefined {
+    for (let connection = this.idle.pop(); connection; connection = this.idle.pop()) {
+      if (connection.retiresAt > performance.now()) return connection;
+      connection.close();
+    }
+    return undefined;
   }
 
   private closeIdle(): void {

@@ -1,7 +1,6 @@
 import type { RouteConfig } from '../config/resolve/resolve-route.js';
 import { literalPrefixOf } from '../config/resolve/route-pattern.js';
-
-const basePathOf = (url: string): string => new URL(url).pathname.replace(/\/+$/, '');
+import { parseUpstream } from '../http/url-parts.js';
 
 const isUnder = (path: string, base: string): boolean =>
   path.startsWith(base) && /^([/?#]|$)/.test(path.slice(base.length));
@@ -13,17 +12,21 @@ export const prefixOf = (route: Pick<RouteConfig, 'path'>, basePath: string): st
 /** Translates between a route's public paths and one upstream's. Bytes after the prefix are never touched. */
 export class PathMap {
   readonly origin: string;
+  /** For people: the origin, or the socket. */
+  readonly name: string;
   /** The part of a public path that the upstream does not see. */
   readonly stripped: string;
-  private readonly base: string;
+  readonly base: string;
 
   constructor(
     route: RouteConfig,
     private readonly publicBase: string,
     upstream: string,
   ) {
-    this.origin = new URL(upstream).origin;
-    this.base = basePathOf(upstream);
+    const { url, socketPath } = parseUpstream(upstream);
+    this.origin = url.origin;
+    this.name = socketPath ? `unix:${socketPath}` : url.origin;
+    this.base = url.pathname.replace(/\/+$/, '');
     // A gRPC method has no room for the gateway's own base path.
     this.stripped = route.stripPrefix ? prefixOf(route, publicBase) : route.kind === 'grpc' ? publicBase : '';
   }
@@ -32,11 +35,11 @@ export class PathMap {
     return this.base + path.slice(this.stripped.length) || '/';
   }
 
-  /** `internal` holds the origins of all the route's upstreams, since any may name another. */
+  /** `internal` holds the hosts of all the route's upstreams, since any may name another, and under either scheme. */
   toPublic(location: string, internal: readonly string[], publicOrigin: string): string {
     const [authority] = /^(?:https?:)?\/\/[^/?#\\]*/i.exec(location) ?? [''];
     const path = location.slice(authority.length);
-    if (authority && !internal.includes(URL.parse(authority, this.origin)?.origin ?? '')) return location;
+    if (authority && !internal.includes(URL.parse(authority, this.origin)?.host ?? '')) return location;
     // An upstream that honours X-Forwarded-Prefix, or sends the user to sign in, already speaks in public paths.
     const isPublic =
       !authority && (isUnder(path, `${this.publicBase}/bff`) || (!this.base && isUnder(path, this.stripped)));

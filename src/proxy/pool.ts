@@ -10,7 +10,7 @@ const BUDGET = { most: 100, perRequest: 0.2 };
 /** A route's upstreams, and the choice among them. */
 export class Pool {
   readonly upstreams: readonly Upstream[];
-  readonly origins: readonly string[];
+  readonly hosts: readonly string[];
   private turn = 0;
   private budget = BUDGET.most;
   private closed = false;
@@ -21,7 +21,7 @@ export class Pool {
     log: Log,
   ) {
     this.upstreams = route.upstreams.map((url) => new Upstream(route, publicBase, url, log));
-    this.origins = this.upstreams.map(({ origin }) => origin);
+    this.hosts = this.upstreams.map(({ host }) => host);
   }
 
   startChecks(): void {

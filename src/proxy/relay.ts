@@ -145,6 +145,7 @@ export class Relay implements Dispatcher.DispatchHandler {
     const { exchange } = this.attempt;
     exchange.reply.isOpenEnded = headerIn(headers, 'content-length') === undefined;
     exchange.lifetime.streaming = EVENT_STREAM.test(headerIn(headers, 'content-type') ?? '');
+    exchange.reply.isEventStream = exchange.lifetime.streaming && exchange.reply.isOpenEnded;
     try {
       exchange.reply.writeHead(held.status, headers);
       if (held.isComplete) this.end(true, held.body);

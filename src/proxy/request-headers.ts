@@ -1,3 +1,4 @@
+import { XSRF_COOKIE } from '../http/cookies.js';
 import type { Exchange } from '../http/exchange.js';
 import type { HeaderList } from '../http/header-list.js';
 
@@ -21,6 +22,8 @@ const NEVER_FROM_THE_CLIENT = [
   ...['x-original-url', 'x-original-uri', 'x-rewrite-url', 'x-middleware-subrequest'],
 ];
 
+export const XSRF_HEADER = 'x-xsrf-token';
+
 export const METHOD_OVERRIDES = ['x-http-method-override', 'x-http-method', 'x-method-override'];
 
 const PLAIN_NAME = /^[a-z0-9-]+$/;
@@ -35,16 +38,36 @@ export function namedInConnection(connection: string | undefined): ReadonlySet<s
   return new Set(connection.split(',').map((name) => name.trim().toLowerCase()));
 }
 
+/** What one route strips or lets through beyond the usual, in lower case. */
+interface Exceptions {
+  readonly stripped: readonly string[];
+  readonly passed: readonly string[];
+}
+
 /** The first half of every outbound request, whatever its protocol: strip. Ours are added after this. */
 export class HeaderFilter {
-  private readonly stripped: ReadonlySet<string>;
-
-  /** `managed` names, in lower case, the further headers that a client may not send; `traced` those that it may under forward-auth. */
-  constructor(
+  private constructor(
+    /** Beyond the fixed ones, the headers that a client may send on no route. */
     readonly managed: ReadonlySet<string>,
-    traced: readonly string[],
-  ) {
-    this.stripped = new Set([...NEVER_FROM_THE_CLIENT, ...traced, ...[...managed].map(canonical)]);
+    private readonly stripped: ReadonlySet<string>,
+    readonly exceptions: Exceptions,
+  ) {}
+
+  /** `traced` are stripped too, but a proxy in front need not overwrite them. */
+  static of(managed: ReadonlySet<string>, traced: readonly string[]): HeaderFilter {
+    const stripped = new Set([...NEVER_FROM_THE_CLIENT, ...traced, ...[...managed].map(canonical)]);
+    return new HeaderFilter(managed, stripped, { stripped: [], passed: [] });
+  }
+
+  with({ stripped, passed }: Exceptions): HeaderFilter {
+    return new HeaderFilter(this.managed, this.stripped, { stripped: stripped.map(canonical), passed });
+  }
+
+  /** The Cookie header for the upstream. */
+  cookiesOf({ cookies }: Exchange): string {
+    if (!this.exceptions.passed.includes(XSRF_HEADER)) return cookies.others;
+    const xsrf = cookies.ours.filter(({ name }) => name === XSRF_COOKIE).map(({ name, value }) => `${name}=${value}`);
+    return [cookies.others, ...xsrf].filter(Boolean).join('; ');
   }
 
   /** Whether this is another spelling of a header that is stripped. A proxy in front overwrites only the usual one. */
@@ -55,7 +78,9 @@ export class HeaderFilter {
   }
 
   private strips(spelling: string): boolean {
-    return this.stripped.has(spelling) || spelling.startsWith('x-forwarded-');
+    return (
+      this.stripped.has(spelling) || spelling.startsWith('x-forwarded-') || this.exceptions.stripped.includes(spelling)
+    );
   }
 
   fromClient(exchange: Exchange): HeaderList {
@@ -65,11 +90,12 @@ export class HeaderFilter {
     for (let index = 0; index < raw.length; index += 2) {
       const name = (raw[index] as string).toLowerCase();
       const spelling = canonical(name);
-      if (this.strips(spelling) || name[0] === ':' || forOneHop?.has(name)) continue;
+      if ((this.strips(spelling) && !this.exceptions.passed.includes(name)) || name[0] === ':' || forOneHop?.has(name))
+        continue;
       if (spelling === 'content-length' && (name !== spelling || exchange.isWebSocket)) continue;
       headers.push(name, raw[index + 1] as string);
     }
-    const { others } = exchange.cookies;
+    const others = this.cookiesOf(exchange);
     if (others && !forOneHop?.has('cookie')) headers.push('cookie', others);
     return headers;
   }

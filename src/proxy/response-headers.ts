@@ -1,4 +1,4 @@
-import { isReservedCookie } from '../http/cookies.js';
+import { isReservedCookie, XSRF_COOKIE } from '../http/cookies.js';
 import type { Exchange } from '../http/exchange.js';
 import { type HeaderList, headersIn, withoutHeaders } from '../http/header-list.js';
 import { HOP_BY_HOP, namedInConnection } from './request-headers.js';
@@ -20,13 +20,31 @@ const UNSHARED = /^(private|no-store)$/i;
 
 export const isBodiless = (status: number): boolean => status === 204 || status === 304;
 
+export interface ReplyRules {
+  /** The hosts of the route's upstreams, as they stand in a URL. */
+  readonly internalHosts: readonly string[];
+  readonly passesXsrfToken?: boolean;
+  toPublic(url: string): string;
+}
+
+/** For trailers, which hold no URLs or cookies. */
+export const AS_THEY_ARE: ReplyRules = { internalHosts: [], toPublic: (url) => url };
+
+/** Three headers may hold relative URLs. In any other, only a whole URL of the upstream's own can be told. */
+function mapUrls(name: string, value: string, { internalHosts, toPublic }: ReplyRules): string {
+  if (name === 'location' || name === 'content-location') return toPublic(value);
+  if (name === 'link') return value.replace(/(?<=<)[^<>]*(?=>)/g, (url) => toPublic(url));
+  if (name === 'refresh') return value.replace(/(?<=^[\d.\s]*[;,]\s*url\s*=\s*['"]?)[^'"\s]+/i, (url) => toPublic(url));
+  const mayHoldOne =
+    value.includes('://') &&
+    name !== 'set-cookie' &&
+    !name.startsWith('access-control-') &&
+    internalHosts.some((host) => value.includes(host));
+  return mayHoldOne ? value.replace(/https?:\/\/[^\s"'<>,;]+/gi, (url) => toPublic(url)) : value;
+}
+
 /** The upstream's headers as the client may see them. */
-export function toClient(
-  exchange: Exchange,
-  status: number,
-  received: HeaderList,
-  mapLocation: (location: string) => string,
-): HeaderList {
+export function toClient(exchange: Exchange, status: number, received: HeaderList, rules: ReplyRules): HeaderList {
   const forOneHop = namedInConnection(headersIn(received, 'connection'));
   const headers: HeaderList = [];
   let length: string | undefined;
@@ -34,9 +52,14 @@ export function toClient(
     const name = received[index] as string;
     const value = received[index + 1] as string;
     if (DROPPED.has(name) || forOneHop?.has(name) || (exchange.reply.corsOrigin && OUR_CORS.test(name))) continue;
-    if (name === 'set-cookie' && isReservedCookie(value)) continue;
+    if (
+      name === 'set-cookie' &&
+      isReservedCookie(value) &&
+      !(rules.passesXsrfToken && value.startsWith(`${XSRF_COOKIE}=`))
+    )
+      continue;
     if (name === 'content-length') length = value;
-    else headers.push(name, name === 'location' || name === 'content-location' ? mapLocation(value) : value);
+    else headers.push(name, mapUrls(name, value, rules));
   }
   // Last, because Node garbles a Content-Disposition that is not ASCII if it comes after the length.
   if (length && !isBodiless(status)) headers.push('content-length', length);

@@ -31,8 +31,8 @@ export class Upstream {
   ) {
     this.paths = new PathMap(route, publicBase, url);
     this.origin = this.paths.origin;
-    this.host = new URL(url).host;
-    this.connector = connectorFor(route, this.origin);
+    this.host = new URL(this.origin).host;
+    this.connector = connectorFor(route, url);
     this.transport = new (route.kind === 'grpc' ? GrpcTransport : HttpTransport)(
       this.origin,
       this.connector,
@@ -51,13 +51,13 @@ export class Upstream {
   }
 
   noteSuccess(): void {
-    if (this.isOpen) this.log.info({ upstream: this.origin }, 'the upstream answers again');
+    if (this.isOpen) this.log.info({ upstream: this.paths.name }, 'the upstream answers again');
     this.failures = 0;
   }
 
   noteFailure(reason: string): void {
     if (++this.failures === this.breaker.failures)
-      this.log.warn({ upstream: this.origin, reason }, 'the upstream keeps failing');
+      this.log.warn({ upstream: this.paths.name, reason }, 'the upstream keeps failing');
     this.noteCall();
   }
 
@@ -65,10 +65,10 @@ export class Upstream {
     if (this.passesCheck === !failure) return;
     this.passesCheck = !failure;
     if (failure) {
-      this.log.warn({ upstream: this.origin, reason: failure }, 'the upstream fails its health check');
+      this.log.warn({ upstream: this.paths.name, reason: failure }, 'the upstream fails its health check');
       return;
     }
-    this.log.info({ upstream: this.origin }, 'the upstream passes its health check again');
+    this.log.info({ upstream: this.paths.name }, 'the upstream passes its health check again');
     this.failures = 0;
   }
 

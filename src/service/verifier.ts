@@ -22,6 +22,8 @@ export interface VerifierOptions extends IssuerOptions {
   readonly clientIds?: readonly string[];
   /** Ask the provider about each token (RFC 7662) as this client, in place of checking a signature. */
   readonly introspection?: Client & { readonly allowMissingAudience?: boolean };
+  /** Accept an access token that cannot be told from an ID token. A real ID token for the audience may then pass too. */
+  readonly allowIdTokenLookalikes?: boolean;
   /** By default all public-key algorithms, or with `secret` all HMAC ones. */
   readonly algorithms?: readonly string[];
   /** A shared secret that signs the tokens, in place of the provider's keys. */
@@ -58,7 +60,7 @@ export interface Verifier {
 const KEYS = [
   ...ISSUER_KEYS,
   ...['audience', 'audienceClaim', 'clientIds', 'introspection', 'algorithms', 'secret', 'decryptionKey'],
-  ...['cacheFor', 'roleClaims', 'publicUrl', 'firstUse', 'onRefusal'],
+  ...['allowIdTokenLookalikes', 'cacheFor', 'roleClaims', 'publicUrl', 'firstUse', 'onRefusal'],
 ];
 
 function checkOptions(options: VerifierOptions): void {

@@ -6,6 +6,7 @@ import { requestTokens } from '../oidc/request-tokens.js';
 import type { Session, Token } from '../sessions/session.js';
 import type { Presentation } from '../verify/check-binding.js';
 import { isWorthReplacing } from './freshness.js';
+import { currentIdToken } from './id-token.js';
 import { ProcessTokens, type TokenOrder } from './process-tokens.js';
 import type { RenewalParts } from './renewal.js';
 import { canRenew, SessionTokens, tokenOf } from './session-tokens.js';
@@ -44,6 +45,8 @@ export class Credentials {
   async get(request: TokenRequest, { provider, session, bearer }: TokenOwner): Promise<Credential | undefined> {
     const { type } = request;
     if (type === 'none') return undefined;
+    if (type === 'id-token')
+      return session && { token: { type: 'Bearer', value: await currentIdToken(session, this.ofSessions) } };
     if (type === 'client') return this.forClient(request, provider);
     if (session) return this.fromSession(await this.ofSessions.ensure(session, request), request);
     if (bearer && request.isExchange) return this.forBearer(request, provider, bearer.token);

@@ -10,6 +10,8 @@ const ACCESS_TOKEN = 'urn:ietf:params:oauth:token-type:access_token';
 /** A route's token rule, prepared once. */
 export class TokenRequest {
   readonly type: TokenRule['type'];
+  /** In lower case, where the token does not go into `Authorization`. */
+  readonly header?: string;
   readonly parameters: Readonly<Record<string, string | undefined>>;
   /** Whether the token is had in exchange for the caller's own. */
   readonly isExchange: boolean;
@@ -18,7 +20,8 @@ export class TokenRequest {
   /** Whether a session's own token goes upstream, or into the exchange. */
   readonly needsSignInToken: boolean;
 
-  constructor({ type, audience, resource, scopes }: TokenRule) {
+  constructor({ type, header, audience, resource, scopes }: TokenRule) {
+    this.header = header?.toLowerCase();
     this.type = type;
     this.parameters = { audience, resource, scope: scopes?.join(' ') };
     this.isExchange = type === 'exchange' || type === 'on-behalf-of';

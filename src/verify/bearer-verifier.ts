@@ -28,6 +28,7 @@ interface VerifierOptions {
   /** Asks the provider, in place of checking a signature. */
   readonly introspect?: (token: string) => Promise<Claims>;
   readonly allowMissingAudience?: boolean;
+  readonly allowIdTokenLookalikes?: boolean;
   /** How long a good result is reused, in milliseconds. Never beyond the token's expiry. */
   readonly cacheFor: number;
   readonly firstUse: FirstUse;
@@ -125,7 +126,12 @@ export class BearerVerifier {
       checkTokenKind(claims, type, 'mark');
     } else {
       if (!named.some((name) => audience.includes(name))) throw new InvalidToken('is for another audience');
-      checkTokenKind(claims, type, named.some((name) => clientIds.includes(name)) ? 'sign' : 'nothing');
+      checkTokenKind(
+        claims,
+        type,
+        named.some((name) => clientIds.includes(name)) ? 'sign' : 'nothing',
+        this.options.allowIdTokenLookalikes,
+      );
     }
     return claims;
   }

@@ -11,7 +11,12 @@ const ACCESS_TYPES = ['bearer', 'dpop', 'access', 'access_token'];
  * says, so proof is demanded only where another kind would pass all other checks: a `mark` that names the kind, or
  * at least a `sign`, which is a claim that no ID token has.
  */
-export function checkTokenKind(claims: Claims, headerType: unknown, demanded: 'mark' | 'sign' | 'nothing'): void {
+export function checkTokenKind(
+  claims: Claims,
+  headerType: unknown,
+  demanded: 'mark' | 'sign' | 'nothing',
+  allowsLookalikes = false,
+): void {
   const type = lower(headerType);
   const named = [claims.token_use, claims.token_usage, claims.token_type]
     .map(lower)
@@ -28,9 +33,12 @@ export function checkTokenKind(claims: Claims, headerType: unknown, demanded: 'm
 
   if (type === 'at+jwt' || named.length > 0 || ACCESS_TYPES.includes(keycloakType ?? '')) return;
   if (demanded === 'mark') throw new InvalidToken('has no audience and no token_type, so it may be a refresh token');
+  if (allowsLookalikes) return;
   // Entra ID marks nothing, but only its access tokens say how the client authenticated.
   const hasAccessClaims = textsOf(claims.scope ?? claims.scp ?? claims.azpacr ?? claims.appidacr).length > 0;
   if (claims.nonce !== undefined || (demanded === 'sign' && !hasAccessClaims)) {
-    throw new InvalidToken('cannot be told from an ID token');
+    throw new InvalidToken(
+      'cannot be told from an ID token; if its provider issues such access tokens, set allowIdTokenLookalikes',
+    );
   }
 }

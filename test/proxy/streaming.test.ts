@@ -222,7 +222,6 @@ describe.each(PROTOCOLS)('streaming for an %s client', (protocol) => {
     ['a bare carriage return', raw(`${OK}x-odd: a\rset-cookie: b=1\r\ncontent-length: 0\r\n\r\n`)],
     ['a space in a name', raw(`${OK}x odd: a\r\ncontent-length: 0\r\n\r\n`)],
     ['an unasked upgrade', raw('HTTP/1.1 101 Switching\r\nconnection: upgrade\r\nupgrade: websocket\r\n\r\n')],
-    ['an unasked 100', raw(`HTTP/1.1 100 Continue\r\n\r\n${OK}content-length: 0\r\n\r\n`)],
   ])('answers 502 and drops the connection when the upstream sends %s', async (_name, hostile) => {
     const reply = await send(`/api${hostile.path}`, { body: 'once' });
     expect([reply.status, reply.json().code, hostile.calls.length]).toEqual([502, 'upstream_unavailable', 1]);

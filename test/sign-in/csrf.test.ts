@@ -66,7 +66,10 @@ describe('a call that a cookie authenticates', () => {
       for (const origin of ORIGINS) {
         for (const site of SITES) {
           const isOwnRead = ['GET', 'HEAD'].includes(method) && ['same-origin', 'none'].includes(site);
-          const expected = (isProof || isOwnRead) && (!origin || isTrusted(origin)) ? 'passes' : 'refused';
+          // These requests have no Content-Type, so no form could have made them.
+          const isOldBrowsersScript = ['POST', 'DELETE'].includes(method) && origin === url && !site;
+          const expected =
+            (isProof || isOwnRead || isOldBrowsersScript) && (!origin || isTrusted(origin)) ? 'passes' : 'refused';
           const headers = { ...proof, origin, 'sec-fetch-site': site };
           expect(await outcomeOf(method, path, headers), JSON.stringify(headers)).toBe(expected);
         }

@@ -1,17 +1,21 @@
 import type { RouteConfig } from '../../config/resolve/resolve-route.js';
 import { reasonOf } from '../../http/refusal.js';
+import { parseUpstream } from '../../http/url-parts.js';
 import { connectorFor } from '../../proxy/connector.js';
 import { probe } from '../../proxy/probe.js';
 import { adviseOnConnection } from './advise-on-connection.js';
 import { type Finding, failed, ok } from './finding.js';
 
 async function tryUpstream(route: RouteConfig, key: string, url: string): Promise<Finding> {
-  const { origin, host } = new URL(url);
+  const {
+    url: { origin, host },
+    socketPath,
+  } = parseUpstream(url);
   const { healthCheck, kind, timeouts } = route;
   const path = kind === 'grpc' ? undefined : healthCheck?.path;
-  const subject = `${origin}, for the route ${route.path},`;
+  const subject = `${socketPath ?? origin}, for the route ${route.path},`;
   try {
-    await probe(connectorFor(route, origin), host, path, healthCheck?.timeout ?? timeouts.connect);
+    await probe(connectorFor(route, url), host, path, healthCheck?.timeout ?? timeouts.connect);
     return ok(`${subject} ${path ? `answers ${path}` : 'takes a connection'}.`);
   } catch (error) {
     const reason = reasonOf(error);

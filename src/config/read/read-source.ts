@@ -8,9 +8,11 @@ const isJson = (file: string, text: string): boolean => /\.jsonc?$/i.test(file) 
 
 /** The problems of one file, each once, from its top to its bottom. */
 export const inFileOrder = (file: string, problems: readonly Problem[]): Problem[] =>
-  [...new Map(problems.map((problem) => [formatProblem(problem), { ...problem, file }])).values()].sort(
-    (a, b) => (a.line ?? 0) - (b.line ?? 0),
-  );
+  [
+    ...new Map(
+      problems.map((problem) => [formatProblem(problem), { ...problem, file: problem.file ?? file }]),
+    ).values(),
+  ].sort((a, b) => (a.line ?? 0) - (b.line ?? 0));
 
 /** Reads a YAML or JSON file. Throws a `ConfigError` if it is neither. */
 export async function readSource(file: string): Promise<Source> {

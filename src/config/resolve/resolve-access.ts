@@ -11,6 +11,7 @@ export interface AccessRules {
   readonly providers: readonly string[];
   /** All must hold. */
   readonly requirements: readonly Requirement[];
+  readonly csrf?: AccessSettings['csrf'];
   /** Absent when no bearer token is accepted. */
   readonly bearer?: BearerSettings & { readonly audience: readonly string[] };
 }
@@ -81,6 +82,7 @@ export function resolveAccess(settings: AccessSettings, defaultAuth: Auth, names
   return {
     auth,
     providers,
+    csrf: settings.csrf,
     requirements: [settings.require, ...(settings.policy ?? []).map((policy) => names.policies[policy])].filter(
       (requirement) => requirement !== undefined,
     ),
@@ -100,7 +102,13 @@ export function resolveToken(
   if (auth === 'none' && type !== 'none' && type !== 'client') {
     scope.report('token', `${type} needs a user, and auth is none; set auth: session or optional`);
   }
+  if (type === 'id-token') {
+    if (auth.includes('bearer'))
+      scope.report('token', `id-token needs a session, and auth is ${auth}; set auth: session`);
+    scope.warnOfUnused(block, ['audience', 'resource', 'scopes'], 'with type: id-token', 'token');
+  }
   if (type === 'on-behalf-of' && !block?.scopes) scope.at('token').report('scopes', 'is required for on-behalf-of');
-  if (type === 'none') scope.warnOfUnused(block, ['audience', 'resource', 'scopes'], 'with type: none', 'token');
+  if (type === 'none')
+    scope.warnOfUnused(block, ['header', 'audience', 'resource', 'scopes'], 'with type: none', 'token');
   return { ...block, type };
 }

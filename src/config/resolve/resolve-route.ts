@@ -1,15 +1,17 @@
 import { join } from 'node:path';
-import { ASSERTION_OWN_CLAIMS } from '../../oauth/assertion.js';
+import { UNIX_SOCKET } from '../../http/url-parts.js';
 import type { RouteSettings } from '../schema/route-schema.js';
 import { readHttpUrl } from '../schema/scalars.js';
 import { type AccessRules, isOpen, type Names, resolveAccess, resolveToken, type TokenRule } from './resolve-access.js';
+import { checkHeaderNames, findHeaderClash } from './route-headers.js';
 import { literalPrefixOf, type RoutePlace } from './route-pattern.js';
 import type { Scope } from './scope.js';
 
 export const KINDS = ['api', 'app', 'grpc'] as const;
 type RouteKind = (typeof KINDS)[number];
 
-type Replaced = RouteKind | keyof RoutePlace | 'kind' | 'auth' | 'provider' | 'require' | 'policy' | 'bearer' | 'token';
+type Replaced =
+  RouteKind | keyof RoutePlace | 'kind' | 'auth' | 'provider' | 'require' | 'policy' | 'bearer' | 'csrf' | 'token';
 
 export interface RouteConfig extends RoutePlace, Readonly<Omit<RouteSettings, Replaced>> {
   readonly kind: RouteKind;
@@ -28,40 +30,17 @@ export const servedFolderOf = ({ folder, stripPrefix, path }: RouteConfig, baseP
   folder && (stripPrefix ? folder : join(folder, basePath, literalPrefixOf(path)));
 
 const DEFAULT_AUTH = { api: 'session', app: 'none', grpc: 'session-or-bearer' } as const;
-const STRUCTURAL_HEADER =
-  /^(host|cookie|set-cookie|authorization|dpop|connection|keep-alive|upgrade|te|trailer|expect|transfer-encoding|content-(length|type|encoding)|forwarded|x-forwarded-(for|host|proto|prefix)|x-request-id)$/;
-
 function resolveTarget(kind: RouteKind, targets: readonly string[], scope: Scope) {
   const [first = ''] = targets;
-  if (kind === 'app' && targets.length === 1 && !/^[a-z][\w+.-]*:\/\/|^[\w.-]+:\d+/i.test(first)) {
+  if (kind === 'app' && targets.length === 1 && !/^[a-z][\w+.-]*:\/\/|^[\w.-]+:\d+|^unix:/i.test(first)) {
     return { upstreams: [], folder: scope.existing(kind, first, 'folder') };
   }
-  if (!targets.every(readHttpUrl)) {
+  if (!targets.every((url) => readHttpUrl(url) || UNIX_SOCKET.test(url))) {
     scope.report(kind, 'must be one folder, or http:// or https:// URLs with no user name, query or fragment');
   }
-  return { upstreams: targets.map((url) => url.trim().replace(/(?<!\/)\/+$/, '')) };
-}
-
-const plainName = (name: string): string => name.toLowerCase().replaceAll('_', '-');
-
-function checkAssertion({ assertion, claimHeaders = {} }: RouteSettings, scope: Scope): void {
-  if (!assertion) return;
-  const header = plainName(assertion.header);
-  if (STRUCTURAL_HEADER.test(header) || Object.keys(claimHeaders).map(plainName).includes(header)) {
-    scope.report('header', 'is set by the gateway already; choose another name');
-  }
-  const own = assertion.claims.find((name) => name !== 'sub' && ASSERTION_OWN_CLAIMS.includes(name));
-  if (own) scope.report('claims', `${own} is set by the gateway; remove it`);
-}
-
-export function checkHeaderNames(settings: RouteSettings, scope: Scope): void {
-  checkAssertion(settings, scope.at('assertion'));
-  for (const key of ['claimHeaders', 'headers'] as const) {
-    for (const name of Object.keys(settings[key] ?? {})) {
-      if (STRUCTURAL_HEADER.test(plainName(name)))
-        scope.at(key).report(name, 'is managed by the gateway; choose another name');
-    }
-  }
+  const withWholePath = (url: string): string =>
+    url.replace(UNIX_SOCKET, (_, path, base) => `unix:${scope.resolve(path)}${base ? `:${base}` : ''}`);
+  return { upstreams: targets.map((url) => withWholePath(url.trim().replace(/(?<![/:])\/+$/, ''))) };
 }
 
 export function resolveRoute(
@@ -74,7 +53,7 @@ export function resolveRoute(
   if (named && settings.kind) scope.report('kind', `is for a route without a target; ${named} says it already`);
   if (second) return void scope.report(second, `is a second target beside ${kind}; keep one, or make two routes`);
 
-  const { api, app, grpc, auth, provider, require, policy, bearer, tls, ...kept } = settings;
+  const { api, app, grpc, auth, provider, require, policy, bearer, csrf, tls, ...kept } = settings;
   const target = resolveTarget(kind, api ?? app ?? grpc ?? [], scope);
   // A route that only judges is there to keep somebody out.
   const access = resolveAccess(settings, named || kind !== 'app' ? DEFAULT_AUTH[kind] : 'session', names, scope);
@@ -90,7 +69,7 @@ export function resolveRoute(
   }
   if (Boolean(tls?.cert) !== Boolean(tls?.key)) scope.report('tls', 'needs both cert and key, or neither');
   const files = scope.at('tls');
-  return {
+  const route = {
     ...kept,
     ...target,
     kind,
@@ -104,4 +83,7 @@ export function resolveRoute(
       key: files.file('key', tls.key),
     },
   };
+  const clash = findHeaderClash(route);
+  if (clash) scope.report(...clash);
+  return route;
 }

@@ -1,8 +1,9 @@
 import { writtenKeysOf } from '../read/source.js';
 import { type RouteSettings, routeSchema } from '../schema/route-schema.js';
 import { isOpen, type Names } from './resolve-access.js';
-import { checkHeaderNames, KINDS, type RouteConfig, resolveRoute } from './resolve-route.js';
+import { KINDS, type RouteConfig, resolveRoute } from './resolve-route.js';
 import { reviewRoute, reviewRouteTable } from './review-routes.js';
+import { checkHeaderNames } from './route-headers.js';
 import { byPrecedence, RouteIndex, type RoutePlace } from './route-pattern.js';
 import { addRules, type RuleRoute, resolveRuleRoute } from './rule-route.js';
 import type { Scope } from './scope.js';
@@ -85,11 +86,11 @@ export function resolveRoutes(
 
   const ruleRoutes = adding.flatMap((settings) => {
     const here = scope.at(settings.index);
-    const { auth, provider, require, policy, bearer, token, claimHeaders, assertion } = settings;
+    const { auth, provider, require, policy, bearer, token, claimHeaders, assertion, csrf } = settings;
     const parents = index.parentsOf(settings);
     if (
       parents.length === 0 ||
-      !(auth || provider || require || policy || bearer || token || claimHeaders || assertion)
+      !(auth || provider || require || policy || bearer || token || claimHeaders || assertion || csrf)
     ) {
       const cure = parents.length === 0 ? 'lies under no route that has one' : 'no rule to add';
       here.report('', `has no target, and ${cure}; add api, app or grpc`);

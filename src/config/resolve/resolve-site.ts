@@ -89,6 +89,15 @@ export function resolveSite(
     scope.at('routes'),
   );
   const providers = resolveProviders(fields.providers, { dialect, allowInsecureHttp }, scope.at('providers'));
+  for (const { index, passXsrfToken } of dialect === 'auth-gateway' || dialect === 'blazor' ? routes.routes : []) {
+    if (passXsrfToken)
+      scope
+        .at('routes', index)
+        .report(
+          'passXsrfToken',
+          `cannot go with dialect: ${dialect}, whose front end uses the gateway's own XSRF-TOKEN`,
+        );
+  }
   reviewProvidersWithRoutes(providers, routes, Object.values(policies), scope);
   return {
     ...routes,

@@ -22,6 +22,7 @@ const KNOWN_METHODS = new Set([...METHODS, 'QUERY', 'TRACK']);
 const FOREIGN_PARAMETER = /^[:$]\w|^\[.*\]$|^<.*>$/;
 const FOR_UPSTREAMS = ['preserveHost', 'maxBodySize', 'balance', 'retries', 'healthCheck', 'circuitBreaker', 'tls'];
 const FOR_REPLIES = [
+  'compress',
   'stripPrefix',
   'timeouts',
   'headers',
@@ -50,13 +51,22 @@ export function reviewRoute(route: RouteConfig, given: unknown, scope: Scope): v
     scope.warn('auth', 'session-or-bearer accepts no token without bearer.audience; add that, or use auth: session');
   }
   if (folder) {
-    scope.warnOfUnused(written, [...FOR_UPSTREAMS, 'claimHeaders', 'assertion'], 'on a folder');
+    scope.warnOfUnused(
+      written,
+      [...FOR_UPSTREAMS, 'claimHeaders', 'assertion', 'requestHeaders', 'passAuthorization', 'passXsrfToken'],
+      'on a folder',
+    );
     scope.warnOfUnused(fieldsOf(written.timeouts), ['connect', 'firstByte'], 'on a folder', 'timeouts');
   } else if (upstreams.length === 0) {
     scope.warnOfUnused(written, [...FOR_UPSTREAMS, ...FOR_REPLIES], 'where the proxy in front sends the request');
   } else if (route.tls && !upstreams.some((url) => /^https:/i.test(url))) {
     scope.warn('tls', 'has no effect on an http:// target, so nothing is encrypted; use https://');
   }
+  if (!folder) scope.warnOfUnused(route, ['fallback'], 'without a folder');
+  if (access.csrf === 'header' && (route.kind === 'app' || access.auth === 'none' || access.auth === 'bearer')) {
+    scope.warn('csrf', 'has no effect on an app route, which takes forms, or on one without sessions; remove it');
+  }
+  if (route.kind === 'grpc') scope.warnOfUnused(route, ['compress'], 'with grpc');
   if (route.kind === 'grpc') scope.warnOfUnused(route.healthCheck, ['path'], 'with grpc', 'healthCheck');
   if (route.csp === 'off') scope.warnOfUnused(route, ['cspReportOnly', 'cspAllowWasm'], 'with csp: off');
 }

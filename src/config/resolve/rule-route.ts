@@ -1,6 +1,7 @@
 import type { RouteSettings } from '../schema/route-schema.js';
 import { type AccessRules, isOpen, type Names, resolveAccess, resolveToken, type TokenRule } from './resolve-access.js';
 import type { RouteConfig } from './resolve-route.js';
+import { findHeaderClash } from './route-headers.js';
 import type { RoutePlace } from './route-pattern.js';
 import type { Scope } from './scope.js';
 
@@ -20,6 +21,7 @@ const KEYS = [
   'provider',
   'require',
   'policy',
+  'csrf',
   'bearer',
   'token',
   'claimHeaders',
@@ -61,7 +63,13 @@ function narrowAccess(base: AccessRules, added: RuleRoute['access']): AccessRule
   const named = new Set(added.providers);
   const providers = base.providers.filter((name) => named.has(name));
   if (providers.length === 0) return 'it takes none of these providers';
-  return { auth, providers, bearer, requirements: [...base.requirements, ...added.requirements] };
+  return {
+    auth,
+    providers,
+    bearer,
+    csrf: base.csrf === 'header' ? base.csrf : added.csrf,
+    requirements: [...base.requirements, ...added.requirements],
+  };
 }
 
 /** The route that results for the requests which both take. A text says why the two do not go together. */
@@ -70,7 +78,7 @@ export function addRules(base: RouteConfig, added: RuleRoute): RouteConfig | str
   if (typeof access === 'string') return access;
   if (base.folder && (added.token || added.claimHeaders || added.assertion))
     return 'it is a folder, which takes no token, claimHeaders or assertion';
-  return {
+  const joined = {
     ...base,
     access,
     token: added.token ?? base.token,
@@ -78,4 +86,5 @@ export function addRules(base: RouteConfig, added: RuleRoute): RouteConfig | str
     assertion: added.assertion ?? base.assertion,
     addedRules: [...(base.addedRules ?? []), added],
   };
+  return findHeaderClash(joined)?.join(' ') ?? joined;
 }

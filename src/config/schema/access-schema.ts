@@ -1,5 +1,18 @@
 import { z } from 'zod';
-import { filePath, flag, list, longSecret, name, scalar, seconds, section, text, timeout, words } from './scalars.js';
+import {
+  filePath,
+  flag,
+  headerName,
+  list,
+  longSecret,
+  name,
+  scalar,
+  seconds,
+  section,
+  text,
+  timeout,
+  words,
+} from './scalars.js';
 
 export const scopes = words(text);
 
@@ -26,7 +39,7 @@ export const requirement = section({
   maxAge: seconds.optional().describe('Step-up: the user must have authenticated within this time.'),
 });
 
-const TOKEN_TYPES = ['user', 'client', 'user-or-client', 'user-or-none', 'none'] as const;
+const TOKEN_TYPES = ['user', 'client', 'user-or-client', 'user-or-none', 'id-token', 'none'] as const;
 
 export const token = z.union([
   section({
@@ -34,6 +47,7 @@ export const token = z.union([
       .enum([...TOKEN_TYPES, 'exchange', 'on-behalf-of'])
       .optional()
       .describe('Whose token, and how it is had. `exchange` is RFC 8693; `on-behalf-of` is for Entra ID.'),
+    header: headerName.optional().describe('Send the bare token in a header of this name, not in `Authorization`.'),
     audience: text.optional().describe('Sent to the token endpoint as `audience`.'),
     resource: text.optional().describe('Sent to the token endpoint as `resource` (RFC 8707).'),
     scopes: scopes.optional().describe('Sent to the token endpoint as `scope`.'),
@@ -59,6 +73,16 @@ export const bearer = section({
   clientId: text.optional().describe("The API's own name for introspection; by default the provider's client asks."),
   clientSecret: text.optional().describe("The API's own secret for introspection."),
   cacheFor: timeout.prefault('30s').describe('How long an introspection result is believed.'),
+  resourceMetadata: flag
+    .prefault(false)
+    .describe(
+      'Serve RFC 9728 metadata for this route and name it in challenges, so that clients such as MCP hosts find the provider.',
+    ),
+  allowIdTokenLookalikes: flag
+    .prefault(false)
+    .describe(
+      'Accept an access token that cannot be told from an ID token. A real ID token for the audience may then pass too.',
+    ),
   allowMissingAudience: flag
     .prefault(false)
     .describe('Accept an introspection result that names no audience at all, as some providers give.'),
@@ -75,6 +99,12 @@ export const accessKeys = {
     .describe('Whose sign-ins and tokens count: a name, a list or `any`. Required with several providers.'),
   require: requirement.optional().describe('What the caller must have.'),
   policy: words(name).optional().describe('Names under `policies`. All of them must hold, and `require` too.'),
+  csrf: z
+    .enum(['browser', 'header'])
+    .optional()
+    .describe(
+      "What proves that a call with a cookie is your page's. By default the browser's own word will do; `header` demands `X-CSRF` or `X-XSRF-TOKEN`.",
+    ),
   bearer: bearer.optional().describe('Which bearer tokens are accepted.'),
 };
 

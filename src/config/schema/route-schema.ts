@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { UNIX_SOCKET } from '../../http/url-parts.js';
 import { ASSERTION_HEADER } from '../../oauth/assertion.js';
 import { accessKeys, token } from './access-schema.js';
 import {
@@ -10,6 +11,7 @@ import {
   integer,
   list,
   matching,
+  readHttpUrl,
   scalar,
   section,
   size,
@@ -41,6 +43,12 @@ const hostPattern = scalar('a host name such as shop.example.com or *.example.co
   /^\*(\.[\w-]+)+$/.test(value) ? value.toLowerCase() : host.safeParse(value).data,
 );
 
+const upstream = scalar(
+  'an http:// or https:// URL with no user name, query or fragment, or unix:PATH',
+  (value) => (readHttpUrl(value) || UNIX_SOCKET.test(value) ? value.trim() : undefined),
+  { pattern: /^(https?:\/\/[^\s?#]+|unix:.+)$/ },
+);
+
 const cspPreset = z.enum(['strict', 'baseline', 'off']);
 
 const directives = z
@@ -63,8 +71,10 @@ export const routeSchema = section({
   path: path.describe('A prefix of whole segments; one written `:name` matches any. The longest path wins.'),
   host: hostPattern.optional().describe('Only requests for this host name. `*.` stands for one label.'),
   methods: words(method).optional().describe('Only these methods; GET implies HEAD. Others get 405.'),
-  api: list(httpUrl).optional().describe('Target: the URL, or URLs, of an API.'),
-  app: list(text).optional().describe('Target: a build folder, or the URL or URLs of a server of pages.'),
+  api: list(upstream).optional().describe('Target: the URL, or URLs, of an API. `unix:PATH` is a socket.'),
+  app: list(text)
+    .optional()
+    .describe('Target: a build folder, or the URL or URLs of a server of pages. `unix:PATH` is a socket.'),
   grpc: list(httpUrl).optional().describe('Target: the URL, or URLs, of a gRPC server.'),
   kind: z
     .enum(['api', 'app', 'grpc'])
@@ -75,6 +85,24 @@ export const routeSchema = section({
   ...accessKeys,
   token: token.optional().describe('The token that goes upstream. By default `user`, and `none` for `app`.'),
   claimHeaders: z.record(headerName, text).optional().describe('Headers for the upstream, each filled from a claim.'),
+  requestHeaders: z
+    .record(headerName, headerValue)
+    .optional()
+    .describe('Fixed headers for the upstream. They may hold secrets, and are never shown.'),
+  passAuthorization: flag
+    .prefault(false)
+    .describe("Leave the client's `Authorization` header to an app that has its own sign-in."),
+  passXsrfToken: flag
+    .prefault(false)
+    .describe('Leave the `XSRF-TOKEN` cookie and its header to an app that has its own.'),
+  fallback: matching('a file in the folder, such as index.html, or `off`', /^([\w~-][\w.~-]*\/)*[\w~-][\w.~-]*$/)
+    .optional()
+    .describe(
+      'For a folder: the file for a page visit that matches none. By default `index.html`. `404.html` is sent with status 404.',
+    ),
+  compress: flag
+    .optional()
+    .describe("Compress replies. On by default for a folder's files, and off for an upstream's replies."),
   assertion: section({
     audience: text.describe('The `aud` of the JWT: a name for this upstream.'),
     header: headerName.prefault(ASSERTION_HEADER).describe('The header that carries it.'),

@@ -50,6 +50,11 @@ export function convertAppsettings(source: Source, env: Environment): Source {
     log: readLog(root.get('Logging')),
     routes: routes.map(({ route }) => route),
   };
+  if (routes.length === 0) {
+    const message =
+      'gives no route, so nothing is served; if the routes are in another file (GATEWAY_CONFIG), name both to `coatcheck import`';
+    findings.warnings.push({ path: ['ReverseProxy'], message });
+  }
   checkHostRules(root);
   root.get('$schema');
   root.warnOfUnread();

@@ -4,11 +4,15 @@ import { ConfigError, formatProblem } from '../config-error.js';
 import { resolveSource } from '../load-config.js';
 import { inFileOrder, readSource } from '../read/read-source.js';
 import { convertAppsettings, isAppsettings } from './convert-appsettings.js';
+import { layerSources } from './layer-sources.js';
 import { SECRET_VARIABLE } from './read-gateway.js';
 
-/** The Coatcheck YAML for a YARP auth gateway's settings file. It holds no secret, and it loads. */
-export async function importAppsettings(file: string, onWarning: (line: string) => void): Promise<string> {
-  const original = await readSource(file);
+/** The Coatcheck YAML for a YARP auth gateway's settings files, each laid over the one before. It holds no secret, and it loads. */
+export async function importAppsettings(files: readonly string[], onWarning: (line: string) => void): Promise<string> {
+  const file = files.join(' + ');
+  const original = layerSources(
+    await Promise.all(files.map(async (name) => ({ ...(await readSource(name)), file: name }))),
+  );
   if (!isAppsettings(original)) {
     const message = 'is not the appsettings.json of a YARP auth gateway: it has no ReverseProxy or OpenIdConnect';
     throw new ConfigError([{ file, path: [], message }]);
