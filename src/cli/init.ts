@@ -87,7 +87,7 @@ export async function run(file = defaultConfigFile(), options: Partial<Starter> 
   const config = await load(file, answers);
   writeFileSync(file, writeStarterConfig(complete(answers)), { flag: 'wx' });
   const examples = (['issuer', 'clientId'] as const).filter(
-    (key) => !answers[key] && !(key === 'issuer' && answers.preset === 'google'),
+    (key) => !answers[key] && !(key === 'issuer' && (answers.preset === 'google' || answers.preset === 'github')),
   );
   const argument = file === defaultConfigFile() ? '' : ` ${asPlainText(file)}`;
   console.log(`Wrote ${asPlainText(file)}.${examples.length > 0 ? ` Replace the example ${examples.join(' and ')} in it.` : ''}

@@ -37,7 +37,10 @@ command('dev', 'Run the gateway with a built-in provider, for development.', () 
 
 command('init', 'Write a short config, and print the URLs to register at the provider.', () => import('./init.js'))
   .argument('[FILE]', 'the file to write; it is never overwritten (default: $COATCHECK_CONFIG or coatcheck.yaml)')
-  .option('--preset <NAME>', 'generic, keycloak, entra, auth0, duende, openiddict, okta, google or cognito')
+  .option(
+    '--preset <NAME>',
+    'generic, keycloak, entra, auth0, duende, openiddict, okta, google, cognito, zitadel or github',
+  )
   .option('--public-url <URL>', 'the URL that browsers use')
   .option('--issuer <URL>', "the provider's issuer")
   .option('--client-id <ID>', 'the client id registered there')

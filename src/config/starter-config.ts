@@ -60,6 +60,14 @@ export const STARTERS: Readonly<Record<StarterPreset, { issuer: string; hint: re
     issuer: 'https://cognito-idp.REGION.amazonaws.com/USER_POOL_ID',
     hint: ["To ask for your resource server's scope too:", 'scopes: openid profile email orders/read'],
   },
+  zitadel: {
+    issuer: 'https://INSTANCE.zitadel.cloud',
+    hint: ['Roles come once the project asserts them on authentication. To demand one:', 'require: { roles: staff }'],
+  },
+  github: {
+    issuer: 'https://github.com',
+    hint: ['Any GitHub account can sign in, unless you name your organization:', 'require: { roles: my-org }'],
+  },
 };
 
 const quote = (text: string): string => stringify(text, { lineWidth: 0, blockQuote: false }).trimEnd();

@@ -47,6 +47,7 @@ function adaptProvider(provider: unknown, client: Block): unknown {
   const audiences = Object.entries(authorizeParams ?? {}).filter(([name]) => /^(audience|resource)$/.test(name));
   return keep(provider, providerSchema, KEPT.provider, {
     ...client,
+    proxy: 'off',
     // The built-in provider releases roles with this scope.
     scopes: scopes ? [scopes, 'profile'].flat() : undefined,
     authorizeParams: Object.fromEntries(audiences),

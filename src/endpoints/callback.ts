@@ -10,6 +10,7 @@ import { requestTokens } from '../oidc/request-tokens.js';
 import { sendOnward } from '../pages/page.js';
 import type { SignIn } from '../sessions/sign-ins.js';
 import { auditRefusedSignIn, finishSignIn } from '../sign-in/finish-sign-in.js';
+import { mayRepost, repostAnswer } from '../sign-in/repost-answer.js';
 import { returnToApp, tellParent } from '../sign-in/return-to-app.js';
 import type { Site } from '../sites/site.js';
 import { signInResourceOf } from '../tokens/token-request.js';
@@ -80,6 +81,8 @@ export async function callback(exchange: Exchange, site: Site, provider: Provide
   const parameters = await readParameters(exchange);
   const state = parameters.get('state') ?? '';
   const signIn = await signIns.find(exchange, state);
+  if (!signIn && mayRepost(exchange, parameters))
+    return repostAnswer(exchange, parameters, provider.config.callbackPath);
   if (!signIn) return handleUnmatchedCallback(exchange, site, provider);
 
   const { silent, returnUrl } = signIn;

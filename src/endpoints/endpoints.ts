@@ -51,9 +51,9 @@ export class Endpoints {
   constructor(config: SiteConfig, basePath: string) {
     const { providers, dialect } = config;
     const callbacks = providers.map(
-      ({ name, callbackPath }): Endpoint => ({
+      ({ name, callbackPath, authorizeParams }): Endpoint => ({
         path: callbackPath,
-        methods: ['GET'],
+        methods: authorizeParams.response_mode?.includes('form_post') ? ['GET', 'POST'] : ['GET'],
         handle: (exchange, site) => callback(exchange, site, site.providers.get(name) as Provider),
         rateLimited: true,
       }),

@@ -3,6 +3,8 @@
 export const LARGEST_REPLY = 2 ** 20;
 export const REDISCOVER_AFTER = 60 * 60_000;
 export const FAILED_DISCOVERY_STANDS_FOR = 250;
+export const REDIRECTS = [301, 302, 303, 307, 308];
+export const MOST_REDIRECTS = 3;
 
 /** Takes the methods that discovery lists. Post comes first: servers disagree on whether Basic is form-encoded. */
 export const usualClientAuth = (offered: readonly unknown[] = []): 'basic' | 'post' =>

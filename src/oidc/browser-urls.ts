@@ -8,7 +8,7 @@ import { withoutEndSlash } from '../http/url-parts.js';
 import type { StepUpRequest } from '../oauth/step-up-request.js';
 import { callProvider } from './call-provider.js';
 import { claimsParameter } from './claims-request.js';
-import { signingKeyOf } from './client-auth.js';
+import { nameAlgorithm, signingKeyOf } from './client-auth.js';
 import type { DpopKey } from './dpop.js';
 import type { Provider } from './provider.js';
 import { ProviderRefusal } from './provider-errors.js';
@@ -61,7 +61,7 @@ export async function authorizationUrl(provider: Provider, request: Authorizatio
     redirect_uri: request.redirectUri,
     scope: provider.scopes(metadata).join(' '),
     state: request.state,
-    nonce: request.nonce,
+    nonce: config.protocol === 'oauth2' ? undefined : request.nonce,
     code_challenge: digest(request.verifier),
     code_challenge_method: 'S256',
   };
@@ -72,12 +72,12 @@ export async function authorizationUrl(provider: Provider, request: Authorizatio
     if (dpop.DPoP) parameters.set('dpop_jkt', await dpop.DPoP.calculateThumbprint());
     let sent = parameters;
     if (config.signedRequests) {
-      const key = await signingKeyOf(
-        files.privateKey ?? '',
-        config.keyId,
-        metadata.request_object_signing_alg_values_supported,
-      );
-      sent = (await client.buildAuthorizationUrlWithJAR(configuration, parameters, key)).searchParams;
+      const offered = metadata.request_object_signing_alg_values_supported;
+      const key = await signingKeyOf(files.privateKey ?? '', config.keyId, offered);
+      const named: client.ModifyAssertionOptions = {
+        [client.modifyAssertion]: (header) => nameAlgorithm(header, offered),
+      };
+      sent = (await client.buildAuthorizationUrlWithJAR(configuration, parameters, key, named)).searchParams;
       // OIDC Core §6.1 wants these two outside as well; RFC 9126 §3 forbids that in a pushed request.
       if (!pushed) {
         sent.set('response_type', 'code');

@@ -2,9 +2,10 @@ import * as client from 'openid-client';
 import type { JsonObject } from '../http/json.js';
 import { Refusal } from '../http/refusal.js';
 import { classifyFailure } from './classify-failure.js';
-import { clientAuthOf } from './client-auth.js';
+import { type AuthForm, authFormsOf, clientAuthOf } from './client-auth.js';
 import { type DpopKey, importDpopKey } from './dpop.js';
 import type { Provider } from './provider.js';
+import { ProviderRefusal } from './provider-errors.js';
 import type { Reply } from './transport.js';
 
 interface CallOptions {
@@ -16,6 +17,10 @@ interface CallOptions {
   readonly auth?: client.ClientAuth;
   /** Any 4xx is a verdict, even with no OAuth error in it. */
   readonly lenient?: boolean;
+  /** A refused call is not repeated in another form of client authentication. */
+  readonly onlyOnce?: boolean;
+  /** Sees every reply first. */
+  readonly standardize?: (reply: Reply) => Reply;
   /** Sees a successful reply before openid-client does, and gives the JSON that it should see. */
   readonly mend?: (reply: Reply) => JsonObject | undefined | Promise<JsonObject | undefined>;
 }
@@ -37,24 +42,15 @@ function toResponse({ status, headers }: Reply, json: JsonObject | undefined): R
   });
 }
 
-/**
- * Runs one openid-client call. Its errors hold whole token responses, so none of them leaves this function:
- * it throws a `ProviderRefusal` or `provider_unavailable`.
- */
-export async function callProvider<Result>(
+/** Its errors hold whole token responses, so none of openid-client's leaves this function. */
+async function callOnce<Result>(
   provider: Provider,
   what: string,
   call: Call<Result>,
-  { timeout, dpopKey, endpoint, auth, lenient, mend }: CallOptions = {},
+  { timeout, dpopKey, auth, lenient, standardize, mend }: CallOptions,
 ): Promise<Result> {
-  const { config, files, transport, telemetry } = provider;
-  const metadata = await provider.metadata();
-  const configuration = new client.Configuration(
-    metadata,
-    config.clientId,
-    {},
-    auth ?? (await clientAuthOf(config, files, metadata, endpoint)),
-  );
+  const { config, transport, telemetry } = provider;
+  const configuration = new client.Configuration(await provider.metadata(), config.clientId, {}, auth);
   // Discovery has already checked the scheme of each endpoint, and the transport has its own clock.
   client.allowInsecureRequests(configuration);
   configuration.timeout = 0;
@@ -69,6 +65,7 @@ export async function callProvider<Result>(
     const traced = { ...headers, ...telemetry.tracing?.headers() };
     try {
       reply = await transport.send(url, { method, headers: traced, body: form?.toString(), timeout });
+      reply = standardize?.(reply) ?? reply;
       return toResponse(reply, reply.status === 200 && mend ? await mend(reply) : reply.json);
     } catch (error) {
       // openid-client would wrap it in an error of its own.
@@ -85,4 +82,48 @@ export async function callProvider<Result>(
         : classifyFailure(`${provider.name}, ${what}`, reply, error, secrets, lenient);
     }),
   );
+}
+
+const refusesClient = (error: unknown): boolean => error instanceof ProviderRefusal && error.error === 'invalid_client';
+
+/**
+ * Runs one openid-client call, and throws only a `Refusal`. Discovery lists what the server can do and not what this
+ * client may, so a refused client tries its other form of authentication, and keeps that if it works.
+ */
+export async function callProvider<Result>(
+  provider: Provider,
+  what: string,
+  call: Call<Result>,
+  options: CallOptions = {},
+): Promise<Result> {
+  if (options.auth) return callOnce(provider, what, call, options);
+  const { config, files, authForms } = provider;
+  const metadata = await provider.metadata();
+  const { endpoint = metadata.token_endpoint } = options;
+  const forms = authFormsOf(config, metadata, endpoint);
+  const first = authForms.get(endpoint) ?? forms[0];
+  const other = forms.find((form) => form !== first);
+  let lastError: unknown;
+  function standardize(raw: Reply): Reply {
+    const reply = options.standardize?.(raw) ?? raw;
+    lastError = reply.json?.error;
+    return reply;
+  }
+  async function callAs(form: AuthForm): Promise<Result> {
+    const auth = await clientAuthOf(config, files, metadata, endpoint, form);
+    return callOnce(provider, what, call, { ...options, auth, standardize });
+  }
+
+  try {
+    return await callAs(first);
+  } catch (refusal) {
+    if (!other || options.onlyOnce || !refusesClient(refusal)) throw refusal;
+    const result = await callAs(other).catch((error) => {
+      // What a server says to a form that it does not know must not pass for a verdict on the user's grant.
+      const isInDoubt = endpoint === metadata.token_endpoint && lastError !== 'invalid_grant';
+      throw error instanceof ProviderRefusal && isInDoubt ? refusal : error;
+    });
+    authForms.set(endpoint, other);
+    return result;
+  }
 }

@@ -32,7 +32,12 @@ export async function fetchUserinfo(
     provider,
     'userinfo',
     (configuration, dpop) => client.fetchUserInfo(configuration, tokens.accessToken, client.skipSubjectCheck, dpop),
-    { dpopKey: tokens.type === 'DPoP' ? key : undefined, lenient: true, mend: (reply) => readClaims(provider, reply) },
+    {
+      auth: client.None(),
+      dpopKey: tokens.type === 'DPoP' ? key : undefined,
+      lenient: true,
+      mend: (reply) => readClaims(provider, reply),
+    },
   ).catch((error) => {
     if (!(error instanceof ProviderRefusal)) throw error;
     provider.telemetry.log.debug({ reason: reasonOf(error) }, 'userinfo is left out');

@@ -7,6 +7,20 @@ export const providerUnavailable = (reason: string): Refusal =>
     reason,
   });
 
+/** The provider answered with something that cannot be used, and asking again will not help. */
+export const providerFault = (reason: string): Refusal =>
+  new Refusal('token_unavailable', "The identity provider's answer cannot be used. The gateway's log has the cause.", {
+    reason,
+  });
+
+/** Discovery contradicts the config. It is tried again, as in an outage, since either side may be mended. */
+export const providerMismatch = (reason: string): Refusal =>
+  new Refusal(
+    'provider_unavailable',
+    "The identity provider's settings do not match the gateway's. The gateway's log has the cause.",
+    { reason },
+  );
+
 /** With these errors the provider wants to see the user again. */
 export const NEEDS_THE_USER = ['interaction_required', 'login_required'];
 

@@ -7,6 +7,7 @@ import { FAILED_DISCOVERY_STANDS_FOR, REDISCOVER_AFTER } from '../oauth/provider
 import type { Telemetry } from '../telemetry/telemetry.js';
 import type { Claims } from '../verify/claims.js';
 import { KeySet } from '../verify/key-set.js';
+import type { AuthForm } from './client-auth.js';
 import { type CredentialFiles, readCredentialFiles } from './credential-files.js';
 import { discover, type Metadata, TENANT } from './discover.js';
 import { providerUnavailable } from './provider-errors.js';
@@ -22,6 +23,8 @@ export class Provider {
   readonly keys = new KeySet(() => this.fetchKeys());
   /** Which client at which issuer. Tokens that were issued to one must never be sent to another. */
   readonly registration: string;
+  /** By endpoint, the form of client authentication that worked after the usual one was refused. */
+  readonly authForms = new Map<string, AuthForm>();
   /** The last good discovery document; it outlasts an outage. */
   known?: Metadata;
   /** The origins that sign-in and logout send a browser to. */
@@ -64,7 +67,9 @@ export class Provider {
   /** Whether an `iss` parameter names this provider. */
   isNamed(iss: string): boolean {
     return (
-      iss === this.issuer || (this.config.tenants ?? []).some((tid) => this.isIssuer({ iss, tid: tid.toLowerCase() }))
+      iss === this.issuer ||
+      iss === this.config.callbackIssuer ||
+      (this.config.tenants ?? []).some((tid) => this.isIssuer({ iss, tid: tid.toLowerCase() }))
     );
   }
 
@@ -139,6 +144,7 @@ export class Provider {
 
   private async fetchKeys(): Promise<JSONWebKeySet> {
     const url = (await this.metadata()).jwks_uri;
+    if (!url) return { keys: [] };
     const { keys } = await this.transport.getJson(url);
     if (!Array.isArray(keys)) throw providerUnavailable(`${url}: holds no keys`);
     return { keys: keys.filter(isJsonObject) };

@@ -5,6 +5,7 @@ import { type Claims, scopesOf } from '../verify/claims.js';
 import { callProvider } from './call-provider.js';
 import type { DpopKey } from './dpop.js';
 import type { Provider } from './provider.js';
+import { readAccessToken, standardizeTokenReply } from './read-token-reply.js';
 import type { Reply } from './transport.js';
 
 export interface TokenSet {
@@ -56,21 +57,21 @@ export async function requestTokens(
 ): Promise<TokenSet> {
   const form = toSearchParams(parameters);
   let json: JsonObject = {};
-  function mend(reply: Reply): JsonObject {
-    json = reply.json ?? {};
+  function mend(reply: Reply): JsonObject | undefined {
+    if (!reply.json) return undefined;
+    json = reply.json;
     const refreshToken = asText(json.refresh_token);
     if (refreshToken) onRefreshToken?.(refreshToken);
-    // The token goes into a header.
-    const usable = /^[\x20-\x7e]+$/.test(asText(json.access_token) ?? '');
-    return { access_token: usable ? json.access_token : undefined, token_type: json.token_type ?? 'bearer' };
+    return readAccessToken(provider.name, json);
   }
   const { access_token: accessToken, token_type } = await callProvider(
     provider,
     grant.replace(/.*:/, ''),
     (configuration, dpop) => client.genericGrantRequest(configuration, grant, form, dpop),
-    { ...options, mend },
+    // A second try of a password may count towards the user's lockout.
+    { ...options, mend, standardize: standardizeTokenReply, onlyOnce: grant === 'password' },
   );
-  const scopes = scopesOf(json);
+  const scopes = scopesOf(json).flatMap((scope) => (provider.config.preset === 'github' ? scope.split(',') : scope));
   return {
     accessToken,
     type: token_type === 'dpop' && options.dpopKey ? 'DPoP' : 'Bearer',

@@ -1,10 +1,11 @@
 import { isIP } from 'node:net';
-import { Agent, request } from 'undici';
+import { Agent, type Dispatcher, EnvHttpProxyAgent, Pool, request } from 'undici';
 import type { ProviderConfig } from '../config/resolve/resolve-provider.js';
 import { type JsonObject, parseJsonObject } from '../http/json.js';
 import { reasonOf } from '../http/refusal.js';
 import { withoutEndSlash } from '../http/url-parts.js';
-import { LARGEST_REPLY } from '../oauth/provider-calls.js';
+import { createDispatcher, explainNoReply, type Proxies, proxiesOf } from '../oauth/outbound-proxy.js';
+import { MOST_REDIRECTS, REDIRECTS } from '../oauth/provider-calls.js';
 import type { CredentialFiles } from './credential-files.js';
 import { providerUnavailable } from './provider-errors.js';
 
@@ -31,11 +32,12 @@ function move(url: string, from: URL, to: URL): string {
   return `${to.origin}${inside ? withoutEndSlash(to.pathname) + pathname.slice(base.length) : pathname}${search}`;
 }
 
-/** Every call to a provider goes through here: its CA, its internal address, and limits on time and size. */
+/** Every call to a provider goes through here: its CA, its proxy, its internal address, and limits on time and size. */
 export class Transport {
   /** Only for a provider that needs it, since a mesh or an ingress in between routes by `Host`. */
   sendsPublicHost = false;
-  private readonly agent: Agent;
+  private readonly agent: Dispatcher;
+  private readonly proxies?: Proxies;
   private readonly outside: URL;
   private readonly inside: URL;
 
@@ -44,7 +46,13 @@ export class Transport {
     { ca, certificate, privateKey }: CredentialFiles,
   ) {
     const identity = certificate && config.clientAuth === 'tls' ? { cert: certificate, key: privateKey } : {};
-    this.agent = new Agent({ connect: { ca, ...identity }, maxResponseSize: LARGEST_REPLY, autoSelectFamily: true });
+    this.proxies = proxiesOf(config.proxy);
+    this.agent = createDispatcher(
+      { Agent, EnvHttpProxyAgent, Pool },
+      this.proxies,
+      { ca, ...identity },
+      config.timeout,
+    );
     this.outside = new URL(config.issuer);
     this.inside = new URL(config.backchannelUrl ?? config.issuer);
     if (this.inside.pathname === '/') this.inside.pathname = this.outside.pathname;
@@ -57,6 +65,13 @@ export class Transport {
 
   isInternal(url: string): boolean {
     return this.inside.host !== this.outside.host && URL.parse(url)?.host === this.inside.host;
+  }
+
+  /** Where a link in the reply to `from` leads, unless that is another origin. */
+  sameOrigin(link: string, from: string): string | undefined {
+    const url = URL.parse(link, from)?.href;
+    const originOf = (one: string): string => new URL(this.publicForm(one)).origin;
+    return url && originOf(url) === originOf(from) ? url : undefined;
   }
 
   /** Resolves with any reply, whatever its status. */
@@ -92,13 +107,25 @@ export class Transport {
     } catch (error) {
       const late = error instanceof Error && error.name === 'TimeoutError';
       const cause = late ? `no complete answer within ${timeout} ms` : reasonOf(error);
-      throw Object.assign(providerUnavailable(`${target}: ${cause}`), { cause: error });
+      const reason = explainNoReply(error, cause, this.proxies, `providers.${this.config.name}.proxy`);
+      throw Object.assign(providerUnavailable(`${target}: ${reason}`), { cause: error });
     }
   }
 
+  /** For a public document, which may have moved within its origin. */
+  async get(url: string, redirectsLeft = MOST_REDIRECTS): Promise<Reply> {
+    const reply = await this.send(url);
+    const { location } = reply.headers;
+    const next = REDIRECTS.includes(reply.status) && location && this.sameOrigin(String(location), url);
+    return next && redirectsLeft > 0 ? this.get(next, redirectsLeft - 1) : reply;
+  }
+
   async getJson(url: string): Promise<JsonObject> {
-    const { status, json } = await this.send(url);
+    const { status, json } = await this.get(url);
     if (status === 200 && json) return json;
-    throw providerUnavailable(`${url}: answered ${status === 200 ? 'with no JSON object' : `with status ${status}`}`);
+    const note = REDIRECTS.includes(status) ? ', a redirect to another origin or in a loop' : '';
+    throw providerUnavailable(
+      `${url}: answered ${status === 200 ? 'with no JSON object' : `with status ${status}${note}`}`,
+    );
   }
 }

@@ -1,5 +1,5 @@
 import type { JWTVerifyOptions } from 'jose';
-import { asText, isJsonObject } from '../http/json.js';
+import { asText, isJsonObject, parseJsonObject } from '../http/json.js';
 import { CLOCK_TOLERANCE_SECONDS, type Claims } from '../verify/claims.js';
 import { InvalidToken } from '../verify/invalid-token.js';
 import type { Provider } from './provider.js';
@@ -48,6 +48,16 @@ export async function verifySignedUserinfo(provider: Provider, jwt: string): Pro
   return payload;
 }
 
+/** Before any key is fetched: a provider that signs with the client secret may publish none. */
+function checkForm(idToken: string): void {
+  const { alg, enc } = parseJsonObject(Buffer.from(idToken.split('.')[0] ?? '', 'base64url').toString()) ?? {};
+  if (enc) throw new InvalidToken('is encrypted; turn that off for this client at the provider');
+  if (!/^HS\d{3}$/.test(asText(alg) ?? '')) return;
+  throw new InvalidToken(
+    `uses the algorithm ${alg}, which is not allowed; give the client a signing key at the provider, such as RS256`,
+  );
+}
+
 /** OIDC Core §3.1.3.7, with the signature always checked. */
 export async function verifyIdToken(
   provider: Provider,
@@ -55,6 +65,7 @@ export async function verifyIdToken(
   nonce?: string,
 ): Promise<IdClaims> {
   if (!idToken) throw new InvalidToken('is missing; the client may not be allowed the openid scope');
+  checkForm(idToken);
   const { clientId } = provider.config;
   const { payload, type } = await verifyReply(provider, idToken, {
     audience: clientId,

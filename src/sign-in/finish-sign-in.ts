@@ -3,7 +3,9 @@ import type { Exchange } from '../http/exchange.js';
 import { asText } from '../http/json.js';
 import { Refusal, reasonOf, toRefusal } from '../http/refusal.js';
 import { randomSecret } from '../http/secrets.js';
+import { UnknownUser } from '../oidc/call-user-api.js';
 import { fetchUserinfo } from '../oidc/fetch-userinfo.js';
+import { lookUpUser } from '../oidc/look-up-user.js';
 import type { Provider } from '../oidc/provider.js';
 import type { TokenSet } from '../oidc/request-tokens.js';
 import { type IdClaims, verifyIdToken } from '../oidc/verify-tokens.js';
@@ -12,7 +14,7 @@ import type { SignIn } from '../sessions/sign-ins.js';
 import type { Site } from '../sites/site.js';
 import { admitUser } from '../tokens/admit-user.js';
 import { toToken } from '../tokens/freshness.js';
-import { CLOCK_TOLERANCE_SECONDS } from '../verify/claims.js';
+import { CLOCK_TOLERANCE_SECONDS, type Claims } from '../verify/claims.js';
 import { InvalidToken } from '../verify/invalid-token.js';
 import { replaceSessions } from './replace-sessions.js';
 
@@ -32,18 +34,38 @@ function authenticatedAtOf({ auth_time: time, iat }: IdClaims): number | undefin
   return Date.now() - (age > ROUNDING ? age : 0);
 }
 
+interface Authenticated {
+  readonly id: Claims & { readonly iss: string; readonly sub: string };
+  readonly userinfo?: Claims;
+  readonly idToken?: string;
+  readonly authenticatedAt?: number;
+}
+
+function checkStepUp({ demand, startedAt }: Attempt, claims: Claims, authenticatedAt?: number): void {
+  const shortfall = findShortfall({ claims, authenticatedAt }, requirementOf(demand), startedAt - ROUNDING);
+  if (!shortfall) return;
+  throw new Refusal(
+    'forbidden',
+    `The step-up did not work: the identity provider was asked for ${shortfall}, and did not give it.`,
+  );
+}
+
+async function authenticate(provider: Provider, tokens: TokenSet, attempt: Attempt): Promise<Authenticated> {
+  if (provider.config.protocol === 'oauth2') {
+    // Only an ID token could show a step-up.
+    checkStepUp(attempt, {});
+    return lookUpUser(provider, tokens.accessToken);
+  }
+  const { idToken } = tokens;
+  const id = await verifyIdToken(provider, idToken, attempt.nonce);
+  const authenticatedAt = authenticatedAtOf(id);
+  checkStepUp(attempt, id, authenticatedAt);
+  return { id, idToken, authenticatedAt, userinfo: await fetchUserinfo(provider, tokens, id.sub, attempt.dpopKey) };
+}
+
 async function describeSession(exchange: Exchange, site: Site, provider: Provider, tokens: TokenSet, attempt: Attempt) {
   const { demand: stepUp, dpopKey } = attempt;
-  const id = await verifyIdToken(provider, tokens.idToken, attempt.nonce);
-  const authenticatedAt = authenticatedAtOf(id);
-  const shortfall = findShortfall({ claims: id, authenticatedAt }, requirementOf(stepUp), attempt.startedAt - ROUNDING);
-  if (shortfall) {
-    throw new Refusal(
-      'forbidden',
-      `The step-up did not work: the identity provider was asked for ${shortfall}, and did not give it.`,
-    );
-  }
-  const userinfo = await fetchUserinfo(provider, tokens, id.sub, dpopKey);
+  const { id, userinfo, idToken = '', authenticatedAt } = await authenticate(provider, tokens, attempt);
   const sid = asText(id.sid);
   return {
     provider: provider.name,
@@ -65,7 +87,7 @@ async function describeSession(exchange: Exchange, site: Site, provider: Provide
     userinfo,
     claimsAt: Date.now(),
     scopes: tokens.scopes ?? provider.scopes(await provider.metadata()),
-    idToken: tokens.idToken ?? '',
+    idToken,
     refreshToken: tokens.refreshToken,
     dpopKey,
     accessToken: toToken(tokens),
@@ -82,6 +104,9 @@ export async function finishSignIn(
 ): Promise<Session> {
   const { telemetry } = site;
   const fields = await describeSession(exchange, site, provider, tokens, attempt).catch((error) => {
+    if (error instanceof UnknownUser) {
+      throw new Refusal('sign_in_failed', 'The identity provider did not say who you are.', { reason: error.message });
+    }
     throw error instanceof InvalidToken
       ? new Refusal('sign_in_failed', `The provider's ID token ${error.message}.`)
       : error;

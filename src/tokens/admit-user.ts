@@ -13,7 +13,7 @@ export type ClaimsHook = (
 ) => Claims | boolean | undefined | Promise<Claims | boolean | undefined>;
 
 interface Sources {
-  /** Of the verified ID token. */
+  /** Of the verified ID token; with `protocol: oauth2`, only `iss` and `sub`. */
   readonly id: Claims;
   readonly userinfo?: Claims;
   readonly accessToken: string;
@@ -60,9 +60,10 @@ function checkProviderRules({ config: { require, roleClaims } }: Provider, claim
  * Whether today's `tenants` and `require` admit a stored session. They judge what the provider said, as at sign-in,
  * and not what the `onClaims` hook has made of it.
  */
-export function isAdmitted(provider: Provider, { idToken, userinfo, accessToken, claims }: SessionData): boolean {
+export function isAdmitted(provider: Provider, data: SessionData): boolean {
   if (!provider.config.tenants && !provider.config.require) return true;
-  const id = peekClaims(idToken);
+  const { idToken, iss, sub, userinfo, accessToken, claims } = data;
+  const id: Claims = idToken ? peekClaims(idToken) : { iss, sub };
   try {
     checkProviderRules(
       provider,

@@ -20,9 +20,13 @@ export function freshnessOf({ receivedAt, lifetime }: Token): 'fresh' | 'aging' 
 const claimsAtOf = ({ data }: Session): number =>
   data.claimsAt ?? Math.max(data.accessToken.receivedAt, performance.timeOrigin);
 
-/** When a session's claims reach `claimsMaxAge`. Never, if it has no refresh token to renew them with. */
+/** With `protocol: oauth2` the access token is all that it takes. */
+export const canRenewClaims = ({ data, provider }: Session): boolean =>
+  Boolean(data.refreshToken) || provider.config.protocol === 'oauth2';
+
+/** When a session's claims reach `claimsMaxAge`. Never, if it has nothing to renew them with. */
 export const claimsTooOldAt = (session: Session): number =>
-  session.data.refreshToken ? claimsAtOf(session) + session.provider.config.claimsMaxAge : Infinity;
+  canRenewClaims(session) ? claimsAtOf(session) + session.provider.config.claimsMaxAge : Infinity;
 
 /** When they must be renewed: at that age, or with the end of the access token that they came with. */
 export function claimsDueAt(session: Session): number {
@@ -41,6 +45,10 @@ export const supersedes = (stored: Token | undefined, seen: Token | undefined): 
   stored !== undefined &&
   (stored.receivedAt !== seen?.receivedAt || stored.value !== seen.value) &&
   freshnessOf(stored) !== 'expired';
+
+/** The same for claims that somebody else has looked up with the token that we saw. */
+export const hasNewerClaims = ({ data }: Session, seen: Session): boolean =>
+  !data.refreshToken && data.claimsAt !== seen.data.claimsAt && freshnessOf(data.accessToken) !== 'expired';
 
 export function toToken(tokens: TokenSet, previous?: Token, replacesRefused?: boolean, receivedAt = Date.now()): Token {
   const { accessToken: value, type, lifetime = previous?.lifetime } = tokens;

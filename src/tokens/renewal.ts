@@ -1,8 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isRefusal, Refusal, reasonOf } from '../http/refusal.js';
 import type { StepUpRequest } from '../oauth/step-up-request.js';
+import { UnknownUser } from '../oidc/call-user-api.js';
 import { claimsForToken } from '../oidc/claims-request.js';
 import { fetchUserinfo } from '../oidc/fetch-userinfo.js';
+import { lookUpUser } from '../oidc/look-up-user.js';
 import { ProviderRefusal } from '../oidc/provider-errors.js';
 import { peekClaims, requestTokens, type TokenSet } from '../oidc/request-tokens.js';
 import { verifyIdToken } from '../oidc/verify-tokens.js';
@@ -12,7 +14,7 @@ import type { EndReason, Session, SessionData } from '../sessions/session.js';
 import type { Sessions } from '../sessions/sessions.js';
 import { InvalidToken } from '../verify/invalid-token.js';
 import { admitUser, type ClaimsHook } from './admit-user.js';
-import { claimsDueAt, toToken } from './freshness.js';
+import { canRenewClaims, claimsDueAt, freshnessOf, toToken } from './freshness.js';
 import { signInResourceOf, type TokenRequest } from './token-request.js';
 
 export interface RenewalParts {
@@ -27,6 +29,8 @@ const SAVE_RETRY_DELAY = 200;
 
 export const sessionEnded = (reason?: string): Refusal =>
   new Refusal('unauthenticated', 'The session has ended. Sign in again.', { reason });
+
+type RenewedClaims = Partial<Pick<SessionData, 'claims' | 'userinfo' | 'idToken' | 'claimsAt'>>;
 
 /** One renewal of one of a session's tokens. It runs under the session's lease, on a record that was just read. */
 export class Renewal {
@@ -48,7 +52,7 @@ export class Renewal {
   /** The sign-in's own token, and with it the claims. */
   async renewSignInToken(): Promise<Session> {
     const { provider, data } = this.session;
-    if (!data.refreshToken) return this.end('token_expired', 'the access token expired, and there is no refresh token');
+    if (!data.refreshToken) return this.renewClaimsAlone();
     const scope = provider.config.refreshNamesScopes ? provider.config.scopes?.join(' ') : undefined;
     let tokens: TokenSet;
     try {
@@ -65,7 +69,9 @@ export class Renewal {
         : this.end('refresh_refused', reasonOf(error));
     }
     const accessToken = toToken(tokens, data.accessToken, this.replacesRefused, this.answeredAt);
-    const identity = await this.renewClaims(tokens);
+    const identity = await (provider.config.protocol === 'oauth2'
+      ? this.lookUpClaims(tokens.accessToken)
+      : this.renewClaims(tokens));
     return this.save((latest) => ({ ...latest, ...identity, accessToken, scopes: tokens.scopes ?? latest.scopes }));
   }
 
@@ -131,9 +137,33 @@ export class Renewal {
     if (!successor) sessions.revoke(provider, token);
   }
 
-  private async renewClaims(
-    tokens: TokenSet,
-  ): Promise<Pick<SessionData, 'claims' | 'userinfo' | 'idToken' | 'claimsAt'>> {
+  private async renewClaimsAlone(): Promise<Session> {
+    const { accessToken } = this.session.data;
+    if (!canRenewClaims(this.session) || freshnessOf(accessToken) === 'expired') {
+      return this.end('token_expired', 'the access token expired, and there is no refresh token');
+    }
+    const identity = await this.lookUpClaims(accessToken.value);
+    return this.save((latest) => ({ ...latest, ...identity }));
+  }
+
+  /** For `protocol: oauth2`. Without a verdict, the claims stay as old as they were. */
+  private async lookUpClaims(accessToken: string): Promise<RenewedClaims> {
+    const { provider, data, site } = this.session;
+    try {
+      const { id, userinfo } = await lookUpUser(provider, accessToken);
+      if (id.sub !== data.sub) throw new UnknownUser('userinfo names another user');
+      const sources = { id, userinfo, accessToken, site, previous: data.claims };
+      return { claims: await admitUser(provider, sources, this.parts.onClaims), userinfo, claimsAt: Date.now() };
+    } catch (error) {
+      if (error instanceof UnknownUser || isRefusal(error, 'forbidden'))
+        return this.end('user_refused', reasonOf(error));
+      if (!isRefusal(error, 'provider_unavailable', 'token_unavailable')) throw error;
+      provider.telemetry.log.warn({ provider: provider.name, reason: reasonOf(error) }, 'claims were not renewed');
+      return {};
+    }
+  }
+
+  private async renewClaims(tokens: TokenSet): Promise<RenewedClaims> {
     const { provider, data } = this.session;
     const { accessToken, idToken = data.idToken } = tokens;
     const id = tokens.idToken ? await verifyIdToken(provider, idToken).catch(refuseIdToken) : peekClaims(idToken);

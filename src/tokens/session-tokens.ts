@@ -4,7 +4,7 @@ import { providerUnavailable } from '../oidc/provider-errors.js';
 import { Lease } from '../sessions/lease.js';
 import type { Session, Token } from '../sessions/session.js';
 import { Flights } from './flights.js';
-import { claimsDueAt, freshnessOf, supersedes } from './freshness.js';
+import { claimsDueAt, freshnessOf, hasNewerClaims, supersedes } from './freshness.js';
 import { LEAST_REFRESH_TIMEOUT, Renewal, type RenewalParts, sessionEnded } from './renewal.js';
 import { asStepUp, SIGN_IN_TOKEN, type TokenRequest } from './token-request.js';
 
@@ -100,6 +100,7 @@ export class SessionTokens {
       const session = await sessions.find(seen.id, { fresh: true });
       if (!session) throw sessionEnded();
       if (supersedes(tokenOf(session, request), tokenOf(seen, request))) return session;
+      if (!request.key && hasNewerClaims(session, seen)) return session;
       return await this.audited(session, request, new Renewal(this.parts, session, refused, dismiss));
     } finally {
       background.track(lease.release());

@@ -1,7 +1,7 @@
 import { isJsonObject } from '../http/json.js';
 import { Refusal } from '../http/refusal.js';
 import { formatChallenge } from '../oauth/challenges.js';
-import { type Claims, findClaim, textsOf, verifiedEmailOf } from './claims.js';
+import { type Claims, findClaim, rolesIn, textsOf, verifiedEmailOf } from './claims.js';
 
 export interface Rules {
   /** Any of them. */
@@ -57,9 +57,15 @@ function needEmailDomain(subject: Subject, domains: readonly string[]): void {
   throw new Refusal('forbidden', message, { headers: challenge(subject) });
 }
 
-function need(subject: Subject, names: readonly string[], values: readonly string[], message: string): void {
+function need(
+  subject: Subject,
+  names: readonly string[],
+  values: readonly string[],
+  message: string,
+  read = textsOf,
+): void {
   const { claims } = subject;
-  if (names.some((name) => textsOf(findClaim(claims, name)).some((text) => setOf(values).has(text)))) return;
+  if (names.some((name) => read(findClaim(claims, name)).some((text) => setOf(values).has(text)))) return;
   refuseIfWithheld(claims, names);
   const reason = `${names.join(' or ')} holds none of ${values.join(', ')}`;
   throw new Refusal('forbidden', message, { reason, headers: challenge(subject) });
@@ -67,7 +73,7 @@ function need(subject: Subject, names: readonly string[], values: readonly strin
 
 /** Throws `forbidden` for the first rule that is not met. */
 export function checkRules(subject: Subject, { roles, scopes, claims, emailDomains }: Rules): void {
-  if (roles) need(subject, subject.roleClaims, roles, 'This needs a role that you do not have.');
+  if (roles) need(subject, subject.roleClaims, roles, 'This needs a role that you do not have.', rolesIn);
   for (const name in claims) need(subject, [name], claims[name] ?? [], `Your ${name} claim does not allow this.`);
   if (emailDomains) needEmailDomain(subject, emailDomains);
   if (scopes?.some((scope) => !setOf(subject.scopes).has(scope))) {

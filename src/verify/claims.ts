@@ -25,8 +25,16 @@ export function textsOf(value: unknown): string[] {
     .map((item) => (typeof item === 'string' ? item : JSON.stringify(item)));
 }
 
+/** Zitadel's form: each key is a role, and holds the organizations that grant it. */
+function unfoldRoles(value: unknown): unknown {
+  if (!isJsonObject(value) || !Object.values(value).every(isJsonObject)) return value;
+  return Object.keys(value).filter((role) => Object.keys(value[role] as object).length > 0);
+}
+
+export const rolesIn = (claim: unknown): string[] => textsOf([claim].flat().flatMap(unfoldRoles));
+
 export const rolesOf = (claims: Claims, roleClaims: readonly string[]): string[] => [
-  ...new Set(roleClaims.flatMap((name) => textsOf(findClaim(claims, name)))),
+  ...new Set(roleClaims.flatMap((name) => rolesIn(findClaim(claims, name)))),
 ];
 
 /** Providers write scopes under `scope` or `scp`, as one string or as an array. */

@@ -1,6 +1,7 @@
 /** Takes the words of a failed connection, and the config keys of its address and of its CA file. */
 export function adviseOnConnection(reason: string, keys: { address: string; ca: string }): string | undefined {
   const cures: readonly (readonly [RegExp, string])[] = [
+    [/the proxy answered|ECONNREFUSED.*proxy is in use/, "Check the proxy's URL and its rules."],
     [/certificate (has expired|is not yet valid)/, "Renew the server's certificate, or set this machine's clock."],
     [/does not match certificate/, `The certificate is for another name. Use that name in ${keys.address}.`],
     [

@@ -15,6 +15,8 @@ export function expectRefreshToken(provider: Provider, metadata: Metadata): Find
   const none = (cause: string, cure: string): Finding =>
     warning(`No refresh token is to be expected: ${cause}. ${CONSEQUENCE}`, cure);
 
+  if (vendor === 'github') return ok("An OAuth app's tokens need no refresh, and a GitHub App gives a refresh token.");
+  if (config.protocol === 'oauth2') return unknown(`Whether a refresh token comes. ${CONSEQUENCE}`);
   if (asks && (vendor === 'keycloak' || vendor === 'google' || vendor === 'cognito')) {
     const effect = vendor === 'keycloak' ? 'makes refresh tokens outlive logout at' : 'is refused by';
     return warning(
@@ -37,7 +39,13 @@ export function expectRefreshToken(provider: Provider, metadata: Metadata): Find
       'Turn that grant on at the provider, unless it works unlisted.',
     );
   }
-  if (asks) return expected;
+  if (asks && (vendor || config.authorizeParams.prompt?.some((prompt) => /\bconsent\b/.test(prompt)))) return expected;
+  if (asks) {
+    return unknown(
+      `Whether a refresh token comes: a strict provider, such as oidc-provider, ignores offline_access without prompt=consent. ${CONSEQUENCE}`,
+      `If none comes, set ${key}.authorizeParams.prompt to consent.`,
+    );
+  }
   return unknown(
     `Whether a refresh token comes: the provider does not list the scope offline_access. ${CONSEQUENCE}`,
     `Allow the client refresh tokens; if the provider wants that scope for it, add it to ${key}.scopes.`,

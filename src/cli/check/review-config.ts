@@ -13,6 +13,8 @@ import { TokenRequest } from '../../tokens/token-request.js';
 import { type Finding, ok, warning } from './finding.js';
 import { vendorOf } from './vendor.js';
 
+/** Issuers at which anybody can make an account. */
+const OPEN_TO_ALL = /^https:\/\/(github\.com|gitlab\.com|appleid\.apple\.com)(\/|$)/i;
 const RENEW_WITHIN = 7 * 24 * 3600_000;
 
 function* reviewProvider(provider: ProviderConfig, { routes }: SiteConfig): Generator<Finding> {
@@ -31,6 +33,16 @@ function* reviewProvider(provider: ProviderConfig, { routes }: SiteConfig): Gene
     yield warning(
       `${key}: any Google account can sign in.`,
       `To admit only your organization, set ${key}.require.claims.hd to its domain.`,
+    );
+  }
+  const { roles, claims = {}, emailDomains } = provider.require ?? {};
+  const isNarrowed = roles || emailDomains || Object.keys(claims).some((name) => name !== 'email_verified');
+  const isOpen = OPEN_TO_ALL.test(provider.issuer) || (provider.protocol === 'oauth2' && vendor !== 'github');
+  if (isOpen && !isNarrowed) {
+    const rule = vendor === 'github' ? 'require.roles to your organization or ORG/TEAM' : 'require';
+    yield warning(
+      `${key}: any account at ${new URL(provider.issuer).host} can sign in.`,
+      `To admit only your own people, set ${key}.${rule}.`,
     );
   }
 }

@@ -1,7 +1,7 @@
 import type { ProviderConfig } from '../../config/resolve/resolve-provider.js';
 import { reasonOf } from '../../http/refusal.js';
 import { randomSecret } from '../../http/secrets.js';
-import { clientAuthMethodOf } from '../../oidc/client-auth.js';
+import { authFormsOf } from '../../oidc/client-auth.js';
 import type { Metadata } from '../../oidc/discover.js';
 import { newDpopKeyFor } from '../../oidc/dpop.js';
 import { Provider } from '../../oidc/provider.js';
@@ -31,12 +31,17 @@ export async function tryClient(provider: Provider, metadata: Metadata, redirect
     return requestTokens(variant, 'authorization_code', grant, { dpopKey }).catch((error) => error);
   }
 
-  const method = WITH_SECRET.find((one) => one === clientAuthMethodOf(config, metadata));
-  const proof = method ? 'secret' : 'key';
+  const method = WITH_SECRET.find((one) => one === authFormsOf(config, metadata)[0]);
+  const proof = method ? 'secret' : config.clientAssertionFile ? 'assertion' : 'key';
   const answer = await redeem();
   if (refusesOnlyCode(answer)) {
     // Some providers look at the code first, and then a wrong secret gets the same answer.
-    return refusesClient(await redeem({ clientAuth: method ?? 'post', clientSecret: randomSecret() }))
+    const wrong = {
+      clientAuth: method && config.clientAuth,
+      clientAssertionFile: undefined,
+      clientSecret: randomSecret(),
+    };
+    return refusesClient(await redeem(wrong))
       ? ok(`It accepts the client's ${proof}.`)
       : unknown(`The provider does not reveal whether it accepts the client's ${proof}.`, 'Sign in once to see.');
   }
@@ -45,6 +50,9 @@ export async function tryClient(provider: Provider, metadata: Metadata, redirect
   }
 
   const text = `The provider refuses the client's ${proof}: ${reasonOf(answer)}`;
+  if (config.clientAssertionFile) {
+    return failed(text, `Check ${key}.clientId, and that the provider trusts the assertion's issuer and subject.`);
+  }
   if (!method)
     return failed(text, `Check ${key}.clientId and keyId, and that the provider has this key's public part.`);
   for (const other of WITH_SECRET.filter((one) => one !== method)) {

@@ -20,15 +20,20 @@ function explainDiscovery({ config, name }: Provider, error: unknown, reply: Rep
   const reason = reasonOf(error);
   const named = asText(reply?.json?.issuer);
   if (named && reason.includes('calls itself')) {
+    const how =
+      URL.parse(named)?.origin === new URL(config.issuer).origin
+        ? `If discovery does not lie under that path, set ${key}.discoveryUrl to ${discoveryUrlOf(config)}`
+        : 'If the gateway cannot reach it under that name, put the present address in backchannelUrl.';
     return failed(
       `The provider calls itself ${named}, but issuer is ${config.issuer}.`,
-      `Set ${key}.issuer to ${named}. If the gateway cannot reach it under that name, put the present address in backchannelUrl.`,
+      `Set ${key}.issuer to ${named}. ${how}`,
     );
   }
-  const address = `${key}.${config.backchannelUrl ? 'backchannelUrl' : 'issuer'}`;
-  const cure = reply
-    ? `${address} must be the URL that /.well-known/openid-configuration is appended to, with any realm or tenant in it.`
-    : adviseOnConnection(reason, { address, ca: `${key}.ca` });
+  const address = `${key}.${config.backchannelUrl ? 'backchannelUrl' : config.discoveryUrl ? 'discoveryUrl' : 'issuer'}`;
+  const wrongPlace = config.discoveryUrl
+    ? `${key}.discoveryUrl must be the whole URL of the document.`
+    : `${address} must be the URL that /.well-known/openid-configuration is appended to, with any realm or tenant in it. If the document lies elsewhere, set ${key}.discoveryUrl.`;
+  const cure = reply ? wrongPlace : adviseOnConnection(reason, { address, ca: `${key}.ca` });
   return failed(`Discovery failed: ${reason}`, named ? 'Mend that at the provider.' : (cure ?? `Check ${address}.`));
 }
 
@@ -57,11 +62,14 @@ function compareClocks({ headers }: Reply, askedAt: number, answeredAt: number):
   );
 }
 
-async function tryKeys({ transport }: Provider, { jwks_uri: url }: Metadata): Promise<Finding> {
+async function tryKeys({ transport }: Provider, { jwks_uri: url = '' }: Metadata): Promise<Finding> {
   try {
     const { keys } = await transport.getJson(url);
     if (Array.isArray(keys) && keys.length > 0) return ok('Its signing keys can be fetched.');
-    return failed(`${url} holds no keys.`, 'Have the provider sign ID tokens with a key pair, such as RS256.');
+    return failed(
+      `${url} holds no keys.`,
+      'Have the provider sign ID tokens with a key pair, such as RS256. HS256 is refused.',
+    );
   } catch (error) {
     return failed(`Its signing keys cannot be fetched: ${reasonOf(error)}`, 'The gateway must reach that URL too.');
   }
@@ -75,20 +83,31 @@ function listUntried({ name }: Provider, { routes }: SiteConfig): Finding {
   return unknown(`Not tried: whether the provider knows the logout URLs${more}.`);
 }
 
+/** There is no discovery to try, and only a user's token would get an answer from userinfo. */
+async function tryOauth2(provider: Provider, redirectUri: string): Promise<Finding[]> {
+  const metadata = await provider.metadata();
+  return [
+    ...(await Promise.all([tryClient(provider, metadata, redirectUri), tryRedirectUri(provider, redirectUri)])),
+    expectRefreshToken(provider, metadata),
+    unknown(`Not tried: whether ${metadata.userinfo_endpoint} names the user.`, 'Sign in once to see.'),
+  ];
+}
+
 export async function tryProvider(provider: Provider, publicUrl: PublicUrl, config: SiteConfig): Promise<Finding[]> {
+  const redirectUri = publicUrl.url(provider.config.callbackPath);
+  if (provider.config.protocol === 'oauth2') return tryOauth2(provider, redirectUri);
   const askedAt = Date.now();
   let reply: Reply | undefined;
   let clocks: Finding;
   let metadata: Metadata;
   try {
-    reply = await provider.transport.send(discoveryUrlOf(provider.config));
+    reply = await provider.transport.get(discoveryUrlOf(provider.config));
     clocks = compareClocks(reply, askedAt, Date.now());
     metadata = await provider.metadata();
   } catch (error) {
     const untried = 'Without discovery, the client, the redirect URI, refresh tokens and the clocks were not tried.';
     return [explainDiscovery(provider, error, reply), unknown(untried)];
   }
-  const redirectUri = publicUrl.url(provider.config.callbackPath);
   const tries = await Promise.all([
     tryKeys(provider, metadata),
     tryClient(provider, metadata, redirectUri),

@@ -3,6 +3,7 @@ import { randomSecret } from '../../http/secrets.js';
 import { authorizationUrl } from '../../oidc/browser-urls.js';
 import { newDpopKeyFor } from '../../oidc/dpop.js';
 import type { Provider } from '../../oidc/provider.js';
+import { ProviderRefusal } from '../../oidc/provider-errors.js';
 import { type Finding, failed, ok, unknown } from './finding.js';
 
 /** Providers say it in prose. An error page may also just repeat the request, which this must not match. */
@@ -42,6 +43,12 @@ export async function tryRedirectUri(provider: Provider, redirectUri: string): P
   } catch (error) {
     const reason = reasonOf(error);
     if (isRefusal(error, 'sign_in_failed')) return COMPLAINT.test(reason) ? unregistered : refused(reason);
+    if (error instanceof ProviderRefusal) {
+      return failed(
+        `The provider refuses the client at its PAR endpoint, so nobody can sign in: ${reason}`,
+        `Check the client's credentials. If it may not push its requests, set providers.${provider.name}.par to false.`,
+      );
+    }
     return unknown(`The redirect URI could not be tried: ${reason}`, register);
   }
 }

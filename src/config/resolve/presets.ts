@@ -1,3 +1,4 @@
+import { withoutEndSlash } from '../../http/url-parts.js';
 import type { PRESET_NAMES, ProviderSettings } from '../schema/provider-schema.js';
 
 /** What a preset sets beyond the keys of the config file. */
@@ -6,6 +7,8 @@ export interface PresetExtras {
   readonly fallbackLogoutUrl?: string;
   /** A refresh names the sign-in's scopes, or it would get a token for whichever API was asked for last. */
   readonly refreshNamesScopes?: boolean;
+  /** The `iss` parameter of its callbacks, where that is not the issuer. */
+  readonly callbackIssuer?: string;
 }
 
 type Preset = Partial<ProviderSettings> & PresetExtras;
@@ -13,7 +16,23 @@ type Preset = Partial<ProviderSettings> & PresetExtras;
 const ONLINE = ['openid', 'profile', 'email'];
 const OFFLINE = [...ONLINE, 'offline_access'];
 
-export const PRESETS: Readonly<Record<(typeof PRESET_NAMES)[number], Preset>> = {
+function github(issuer: string): Preset {
+  const site = withoutEndSlash(issuer).replace(/\/login\/oauth$/, '');
+  const { host } = new URL(site);
+  // Enterprise Server has its API under a path, and the hosted ones on a host of its own.
+  const api = /^github\.com$|\.ghe\.com$/.test(host) ? `https://api.${host}` : `${site}/api/v3`;
+  const oauth = `${site}/login/oauth`;
+  return {
+    protocol: 'oauth2',
+    // A login can be given up, and then taken by somebody else.
+    subjectClaim: 'id',
+    scopes: ['read:org', 'user:email'],
+    endpoints: { authorization: `${oauth}/authorize`, token: `${oauth}/access_token`, userinfo: `${api}/user` },
+    callbackIssuer: oauth,
+  };
+}
+
+const PRESETS: Readonly<Record<Exclude<(typeof PRESET_NAMES)[number], 'github'>, Preset>> = {
   keycloak: {
     // Refresh tokens come anyway; `offline_access` would make them outlive logout.
     scopes: ONLINE,
@@ -50,4 +69,10 @@ export const PRESETS: Readonly<Record<(typeof PRESET_NAMES)[number], Preset>> = 
     logoutUrl: '{endSessionEndpoint}?client_id={clientId}&logout_uri={returnUrl}',
     audienceClaim: 'client_id',
   },
+  zitadel: { scopes: OFFLINE, roleClaims: ['urn:zitadel:iam:org:project:roles'] },
 };
+
+export function presetOf({ preset, issuer }: ProviderSettings): Preset {
+  if (preset === 'github') return github(issuer);
+  return preset ? PRESETS[preset] : {};
+}

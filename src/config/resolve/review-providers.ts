@@ -10,11 +10,13 @@ import { reviewRequirement } from './review-access.js';
 import type { Scope } from './scope.js';
 
 export function reviewProvider(settings: ProviderSettings, scope: Scope): void {
-  const { clientAuth, clientSecret, signedRequests, authorizeParams, require } = settings;
-  const method = clientAuth ?? (clientSecret ? 'post' : 'private-key-jwt');
+  const { clientAuth, clientSecret, clientAssertionFile, signedRequests, authorizeParams, require } = settings;
+  const method = clientAuth ?? (clientSecret || clientAssertionFile ? 'post' : 'private-key-jwt');
   const why = clientAuth
     ? `with clientAuth: ${clientAuth}`
-    : 'beside clientSecret, unless clientAuth is private-key-jwt';
+    : clientAssertionFile
+      ? 'beside clientAssertionFile'
+      : 'beside clientSecret, unless clientAuth is private-key-jwt';
   const unused = {
     'private-key-jwt': ['clientSecret'],
     tls: ['clientSecret', 'assertionAudience'],

@@ -1,6 +1,20 @@
 import { z } from 'zod';
+import { isProxyUrl, PROXY_URL } from '../../oauth/outbound-proxy.js';
 import { claimRules, scopes } from './access-schema.js';
-import { duration, filePath, flag, httpUrl, list, matching, section, text, timeout, words } from './scalars.js';
+import {
+  duration,
+  filePath,
+  flag,
+  httpUrl,
+  list,
+  matching,
+  readHttpUrl,
+  scalar,
+  section,
+  text,
+  timeout,
+  words,
+} from './scalars.js';
 
 export const PRESET_NAMES = [
   'keycloak',
@@ -11,12 +25,33 @@ export const PRESET_NAMES = [
   'okta',
   'google',
   'cognito',
+  'zitadel',
+  'github',
 ] as const;
 
+const endpointUrl = scalar(
+  'an http:// or https:// URL with no user name or fragment',
+  (value) => (readHttpUrl(value.replace(/\?[^\s#]*$/, '')) ? value.trim() : undefined),
+  { pattern: /^https?:\/\/[^\s#]+$/ },
+).optional();
+
+const proxy = scalar(
+  `\`env\`, \`off\`, or ${PROXY_URL}`,
+  (value) => (value === 'false' ? 'off' : /^(env|off)$/.test(value) || isProxyUrl(value) ? value : undefined),
+  { pattern: /^(env|off|false|https?:\/\/\S+)$/, types: ['boolean'] },
+);
+
 export const providerSchema = section({
-  issuer: httpUrl.describe('The issuer URL; discovery starts here.'),
+  issuer: httpUrl.describe(
+    'The issuer URL; discovery starts here. With `protocol: oauth2` it only names the provider.',
+  ),
   clientId: text.describe('The client id registered at the provider.'),
-  clientSecret: text.optional().describe('The client secret. Required unless `privateKey` is set.'),
+  clientSecret: text
+    .optional()
+    .describe('The client secret. Required unless `privateKey` or `clientAssertionFile` is set.'),
+  clientAssertionFile: filePath
+    .optional()
+    .describe('In place of a secret: a file that is read for each request and sent as the client assertion.'),
   preset: z.enum(PRESET_NAMES).optional().describe("Defaults for a vendor's habits. Any other key overrides them."),
   label: text.optional().describe("The name on the chooser page; by default the provider's key."),
   scopes: scopes.optional().describe('By default `openid profile email`, plus `offline_access` if discovery lists it.'),
@@ -24,6 +59,30 @@ export const providerSchema = section({
     .record(z.string(), list(text, { mayBeEmpty: true }))
     .optional()
     .describe('More parameters for every authorization request, such as `audience`. `[]` removes one of a preset.'),
+  protocol: z
+    .enum(['oidc', 'oauth2'])
+    .optional()
+    .describe('By default `oidc`. `oauth2` has no discovery and no ID token: the claims are what userinfo answers.'),
+  subjectClaim: text
+    .optional()
+    .describe('With `protocol: oauth2`, the member of userinfo that identifies the user; by default `sub`.'),
+  discoveryUrl: endpointUrl.describe('Where the discovery document is, if not under the issuer.'),
+  endpoints: section({
+    authorization: endpointUrl.describe('Where the browser signs in.'),
+    token: endpointUrl.describe('The token endpoint.'),
+    userinfo: endpointUrl.describe("Answers with the user's claims."),
+    jwks: endpointUrl.describe("The provider's signing keys."),
+    endSession: endpointUrl.describe('Where the browser signs out.'),
+    revocation: endpointUrl.describe('Revokes refresh tokens (RFC 7009).'),
+    introspection: endpointUrl.describe('Judges bearer tokens (RFC 7662).'),
+  })
+    .optional()
+    .describe('URLs that replace those of discovery. `protocol: oauth2` needs the first three.'),
+  proxy: proxy
+    .optional()
+    .describe(
+      'An outbound proxy for calls to the provider: a URL, `env` for `HTTPS_PROXY`, `HTTP_PROXY` and `NO_PROXY`, or `off`. By default `off`, or `env` under `NODE_USE_ENV_PROXY=1`.',
+    ),
   backchannelUrl: httpUrl
     .optional()
     .describe("The address at which the gateway reaches the issuer, where the public one won't do (containers)."),
@@ -40,7 +99,9 @@ export const providerSchema = section({
   clientAuth: z
     .enum(['post', 'basic', 'basic-unescaped', 'private-key-jwt', 'tls'])
     .optional()
-    .describe('How the client proves itself. By default what the credentials and discovery suggest, `post` first.'),
+    .describe(
+      'How the client proves itself. By default what the credentials and discovery suggest; a refused secret is tried in its other form.',
+    ),
   privateKey: filePath.optional().describe('A PEM private key, for `private-key-jwt`, `tls` and `signedRequests`.'),
   keyId: text.optional().describe('The `kid` under which the provider knows `privateKey`.'),
   certificate: filePath
@@ -72,7 +133,7 @@ export const providerSchema = section({
   claimsMaxAge: duration
     .prefault('1h')
     .describe(
-      'A session with a refresh token is refreshed once its access token has expired or its claims are this old.',
+      'A session with a refresh token is refreshed once its access token has expired or its claims are this old. With `protocol: oauth2`, claims are looked up again even without one.',
     ),
   claimsGrace: duration
     .prefault('10m')
