@@ -38,10 +38,10 @@ test('a sound set-up passes, gets the URLs to register, and is left as it was', 
   expect({ status, stderr }).toEqual({ status: 0, stderr: '' });
   expect(stdout).toMatch(/ok +It accepts the client's secret/);
   expect(stdout).toMatch(/ok +It knows the redirect URI/);
-  expect(stdout).toMatch(/ok +A refresh token is to be expected/);
+  expect(stdout).toMatch(/unknown +Whether a refresh token comes.*prompt=consent/);
   expect(stdout).toMatch(/unknown +Not tried: whether the provider knows the logout URLs/);
   expect(stdout).toMatch(/Redirect URI +http:\/\/localhost:8080\/signin-oidc\n/);
-  expect(stdout).toContain('0 failed, 0 warnings, 1 not determined.');
+  expect(stdout).toContain('0 failed, 0 warnings, 2 not determined.');
   expect(upstream.requests.map(({ url }) => url)).toEqual(['/up']);
   expect(readdirSync(cwd)).toEqual(['coatcheck.yaml']);
   expect(provider.issued).toEqual([]);
@@ -91,9 +91,12 @@ describeWith('openssl', 'the usual mistakes, each named with its cure', () => {
       behind: await startScripted({ drift: -45 }),
       silent: await startScripted({}),
       grantless: await startScripted({ discovery: { grant_types_supported: ['authorization_code'] } }),
-      basic: await startScripted({
-        token: ({ headers }) => (headers.authorization === basic ? undefined : 'invalid_client'),
-      }),
+      basic: {
+        ...(await startScripted({
+          token: ({ headers }) => (headers.authorization === basic ? undefined : 'invalid_client'),
+        })),
+        clientAuth: 'post',
+      },
       page: await startScripted({ authorize: [400, '<p>Invalid parameter: redirect_uri</p>'] }),
       echo: await startScripted({ authorize: [400, '<a href="?redirect_uri=x&a=b">invalid</a>'] }),
       hostile: await startScripted({ discovery: { issuer: 'a\u001b[2J\n  ok       forged' } }),

@@ -256,7 +256,7 @@ describe('the session stays', () => {
 
   it("when the provider refuses the gateway's own credentials", async () => {
     const session = await expiredSession();
-    provider.fail('token', { status: 401, body: { error: 'invalid_client' }, times: 1 });
+    provider.fail('token', { status: 401, body: { error: 'invalid_client' }, times: 2 });
     expect((await session.call()).json()).toMatchObject({ status: 502, code: 'token_unavailable' });
     expect(upstream.requests).toEqual([]);
     expect(await session.status('/bff/user')).toBe(200);

@@ -202,7 +202,8 @@ describe('a token response', () => {
     [{ token_type: 'mac' }],
   ])('with %j gives no session', async (changes) => {
     provider.rewrite('token', (json) => ({ ...json, ...changes }));
-    await expectNoSession(503, 'provider');
+    await expectNoSession(502, 'answer cannot be used');
+    expect(JSON.stringify(logs)).toMatch(new RegExp(`reply has \\w+ ${Object.keys(changes)}`));
   });
 
   it('that refuses the client names the error, and repeats no secret that the provider quotes', async () => {
