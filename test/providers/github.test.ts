@@ -207,10 +207,13 @@ describe('protocol: oauth2', () => {
     expect(queryOf(callsTo('authorize')[0].url).scope).toBeUndefined();
   });
 
-  it.each([undefined, null, '', ' ', true, ['a'], 2 ** 53, 1.5].map((uid) => [uid]))('refuses the subject %j', async (uid) => {
-    account.user = { data: { uid }, sub: 'admin' };
-    await expectNoSignIn('plain', 400, 'providers.plain.subjectClaim');
-  });
+  it.each([undefined, null, '', ' ', true, ['a'], 2 ** 53, 1.5].map((uid) => [uid]))(
+    'refuses the subject %j',
+    async (uid) => {
+      account.user = { data: { uid }, sub: 'admin' };
+      await expectNoSignIn('plain', 400, 'providers.plain.subjectClaim');
+    },
+  );
 
   it.each([{ acr_values: 'mfa' }, { max_age: '60' }])('refuses the step-up %j', async (query) => {
     account.user = { data: { uid: 7 }, acr: 'mfa', auth_time: Date.now() / 1000 };
