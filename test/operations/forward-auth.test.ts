@@ -172,3 +172,39 @@ test.each(['partner.localhost:x', '[partner.localhost]:80', 'partner.localhost, 
     });
   },
 );
+
+describe("Envoy's form of the question", () => {
+  function askAsEnvoy(browser, request, headers = {}) {
+    const [method, uri] = request.split(' ');
+    return browser.call(`${url}/bff/envoy${uri}`, { via: stack.forwardAuthPort, method, headers });
+  }
+
+  test('a yes has no empty header, but a list of those to remove', async () => {
+    const { status, headers } = await askAsEnvoy(alice, 'POST /api/orders?q=1');
+    expect([status, headers['x-user'], headers['x-forwarded-host']]).toEqual([200, 'alice', new URL(url).host]);
+    expect(Object.values(headers)).not.toContain('');
+    expect(headers['x-envoy-auth-headers-to-remove']).toBe('cookie,dpop,x-xsrf-token,x-coatcheck-assertion');
+  });
+
+  test.each([
+    ['GET /api', { 'x-forwarded-uri': '/prices' }, 'unauthenticated'],
+    ['DELETE /prices', { 'x-forwarded-method': 'GET' }, 'method_not_allowed'],
+    ['GET /prices/../admin', {}, 'bad_request'],
+    ['GET /../auth', { 'x-forwarded-uri': '/prices' }, 'bad_request'],
+    ['GET /bff/auth', { 'x-forwarded-uri': '/prices' }, 'not_found'],
+    ['GET /prices', { host: 'localhost:x' }, 'bad_request'],
+  ])('%s with %j is judged as it stands', async (request, headers, code) => {
+    expect((await askAsEnvoy(nobody, request, headers)).json().code).toBe(code);
+  });
+
+  test('Host picks the route, and X-Forwarded-Host does not', async () => {
+    const statusWith = async (name) => (await askAsEnvoy(alice, 'GET /api', { [name]: 'partner.localhost' })).status;
+    expect([await statusWith('host'), await statusWith('x-forwarded-host')]).toEqual([401, 200]);
+  });
+
+  test('a body that is announced is not awaited', async () => {
+    const head = `host: localhost\r\ncookie: ${alice.cookieHeader(url)}\r\nx-csrf: 1\r\ncontent-length: 100`;
+    const reply = await sendRaw(stack.forwardAuthPort, `POST /bff/envoy/api HTTP/1.1\r\n${head}\r\n\r\n`);
+    expect(reply.status).toBe(200);
+  });
+});
