@@ -1,12 +1,12 @@
 import type { Claims } from '../verify/claims.js';
 
-/** Whoever showed a valid token. */
+/** Whoever showed a valid token or assertion. */
 export interface Caller {
   readonly sub?: string;
   readonly roles: readonly string[];
   readonly scopes: readonly string[];
   readonly claims: Claims;
-  /** Epoch milliseconds. */
+  /** Epoch milliseconds. Absent for an assertion, whose end says nothing about the caller's. */
   readonly expiresAt?: number;
 }
 

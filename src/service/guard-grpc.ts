@@ -78,6 +78,7 @@ export function guardGrpc<Metadata extends GrpcMetadata, Next extends ServerCall
         const incoming = {
           authorization: metadata.get('authorization')[0]?.toString(),
           dpop: metadata.get('dpop').join(', '),
+          header: (name: string) => metadata.get(name).join(', '),
           method: 'POST',
           path,
           certificate: () => call.getAuthContext?.().sslPeerCertificate?.raw,

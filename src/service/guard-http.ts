@@ -34,6 +34,7 @@ export function guardHttp(verifier: Verifier, rules: Rules = {}): HttpGuard {
     const incoming = {
       authorization: request.headers.authorization,
       dpop: request.headers.dpop?.toString(),
+      header: (name: string) => request.headers[name]?.toString(),
       method: request.method,
       // Express cuts its mount path off `url`.
       path: (request as { originalUrl?: string }).originalUrl ?? request.url,

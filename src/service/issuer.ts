@@ -1,5 +1,5 @@
 import { isLoopback } from '../http/is-loopback.js';
-import { asText, type JsonObject, parseJsonObject } from '../http/json.js';
+import { asText, isJsonObject, type JsonObject, parseJsonObject } from '../http/json.js';
 import { Refusal, reasonOf } from '../http/refusal.js';
 import { toSearchParams, withoutEndSlash } from '../http/url-parts.js';
 import {
@@ -121,8 +121,11 @@ export class Issuer {
     return this.known ?? this.discovery;
   }
 
-  async get(endpoint: string): Promise<JsonObject> {
-    return this.getJson(await this.urlOf(endpoint));
+  /** The keys at `url`, or else at the one that discovery names. */
+  async keys(url?: string): Promise<{ keys: JsonObject[] }> {
+    const { keys } = await this.getJson(url ?? (await this.urlOf('jwks_uri')));
+    if (!Array.isArray(keys)) throw outage(`${url ?? `the jwks_uri of ${this.options.issuer}`} holds no keys`);
+    return { keys: keys.filter(isJsonObject) };
   }
 
   async post(endpoint: string, client: Client, fields: Readonly<Record<string, string | undefined>>): Promise<Answer> {

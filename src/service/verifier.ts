@@ -1,12 +1,13 @@
 import type { KeyObject } from 'node:crypto';
-import { asText, isJsonObject } from '../http/json.js';
+import { asText } from '../http/json.js';
 import { Refusal, reasonOf } from '../http/refusal.js';
 import { withoutEndSlash } from '../http/url-parts.js';
 import { BearerVerifier, readAuthorization, refuseBearer } from '../verify/bearer-verifier.js';
-import { checkRules } from '../verify/check-rules.js';
+import { checkRules, type Subject } from '../verify/check-rules.js';
 import { type Claims, rolesOf, scopesOf } from '../verify/claims.js';
 import { InvalidToken } from '../verify/invalid-token.js';
 import { KeySet } from '../verify/key-set.js';
+import { createAssertionReader } from './assertion-reader.js';
 import type { Caller } from './caller.js';
 import { checkKeys, readMilliseconds, readText, readTexts } from './check-options.js';
 import { type Client, ISSUER_KEYS, Issuer, type IssuerOptions, outage } from './issuer.js';
@@ -16,6 +17,8 @@ import { createReplayGuard } from './replay-guard.js';
 export interface VerifierOptions extends IssuerOptions {
   /** The token must be for one of these. */
   readonly audience: string | readonly string[];
+  /** Check the gateway's assertions in place of access tokens; `issuer` is then its `publicUrl`. Text names their header. */
+  readonly assertion?: boolean | string;
   /** The claim that names the audience, where that is not `aud`. */
   readonly audienceClaim?: string;
   /** Those of the audiences that are client ids too. Their tokens need a sign that they are no ID tokens. */
@@ -42,9 +45,11 @@ export interface VerifierOptions extends IssuerOptions {
   readonly onRefusal?: (refusal: Refusal) => void;
 }
 
-/** What a request shows. All but `authorization` is needed only for bound tokens. */
+/** What a request shows. A token needs `authorization`, an assertion `header`, and a bound token the rest. */
 export interface Incoming {
   readonly authorization?: string;
+  /** Gives a header by its name in lower case. */
+  readonly header?: (name: string) => string | null | undefined;
   readonly dpop?: string;
   readonly method?: string;
   readonly path?: string;
@@ -57,15 +62,19 @@ export interface Verifier {
   verify(request: Incoming, rules?: Rules): Promise<Caller>;
 }
 
-const KEYS = [
-  ...ISSUER_KEYS,
-  ...['audience', 'audienceClaim', 'clientIds', 'introspection', 'algorithms', 'secret', 'decryptionKey'],
-  ...['allowIdTokenLookalikes', 'cacheFor', 'roleClaims', 'publicUrl', 'firstUse', 'onRefusal'],
+/** What a request has proved. */
+type Identify = (request: Incoming) => Promise<Pick<Subject, 'claims' | 'bearer'>>;
+
+const KEYS = [...ISSUER_KEYS, 'audience', 'assertion', 'roleClaims', 'onRefusal'];
+const TOKEN_KEYS = [
+  ...['audienceClaim', 'clientIds', 'introspection', 'algorithms', 'secret', 'decryptionKey'],
+  ...['allowIdTokenLookalikes', 'cacheFor', 'publicUrl', 'firstUse'],
 ];
 
 function checkOptions(options: VerifierOptions): void {
   const { introspection, secret, publicUrl } = options;
-  checkKeys('createVerifier', options, KEYS);
+  checkKeys('createVerifier', options, [...KEYS, ...TOKEN_KEYS]);
+  if (options.assertion) checkKeys('With assertion, createVerifier', options, KEYS);
   if (introspection) {
     checkKeys('introspection', introspection, ['clientId', 'clientSecret', 'clientAuth', 'allowMissingAudience']);
     readText('introspection.clientId', introspection.clientId);
@@ -81,11 +90,6 @@ function checkOptions(options: VerifierOptions): void {
 function createBearerVerifier(options: VerifierOptions): BearerVerifier {
   const { introspection, secret } = options;
   const issuer = new Issuer(options);
-  async function fetchKeys() {
-    const { keys } = await issuer.get('jwks_uri');
-    if (!Array.isArray(keys)) throw outage(`the jwks_uri of ${options.issuer} holds no keys`);
-    return { keys: keys.filter(isJsonObject) };
-  }
   async function introspect(client: Client, token: string): Promise<Claims> {
     const fields = { token, token_type_hint: 'access_token' };
     const { status, json } = await issuer.post('introspection_endpoint', client, fields);
@@ -98,12 +102,32 @@ function createBearerVerifier(options: VerifierOptions): BearerVerifier {
     audience: readTexts('audience', options.audience),
     // Only discovery tells whether the provider's name ends in a slash.
     isIssuer: async ({ iss }) => iss === (secret ? options.issuer : (await issuer.metadata()).issuer),
-    keys: new KeySet(fetchKeys),
+    keys: new KeySet(() => issuer.keys()),
     introspect: introspection && ((token) => introspect(introspection, token)),
     allowMissingAudience: introspection?.allowMissingAudience,
     cacheFor: readMilliseconds('cacheFor', options.cacheFor ?? 30_000),
     firstUse: options.firstUse ?? createReplayGuard(),
   });
+}
+
+function createTokenReader(options: VerifierOptions): Identify {
+  const { publicUrl } = options;
+  const verifier = createBearerVerifier(options);
+
+  return async ({ authorization, dpop, method = '', path = '', certificate }) => {
+    const bearer = readAuthorization(authorization);
+    if (!bearer) throw refuseBearer();
+    try {
+      // The Host header will not do: whoever replays a proof chooses that too.
+      if (bearer.scheme === 'DPoP' && !publicUrl) {
+        throw new InvalidToken('has a DPoP proof, which this service cannot check since it has no publicUrl');
+      }
+      const url = withoutEndSlash(publicUrl ?? '') + path;
+      return { bearer, claims: await verifier.verify({ ...bearer, method, url, proof: dpop, certificate }) };
+    } catch (error) {
+      throw error instanceof InvalidToken ? refuseBearer(error, bearer.scheme) : error;
+    }
+  };
 }
 
 /** Prints each cause once a minute at most: an outage strikes every request. */
@@ -122,27 +146,12 @@ export const asRefusal = (error: unknown): Refusal =>
     ? error
     : new Refusal('internal_error', 'The token could not be checked.', { reason: reasonOf(error) });
 
-/** Validates one issuer's access tokens, as the gateway does. Throws at once if the options are wrong. */
+/** Validates one issuer's access tokens as the gateway does, or a gateway's assertions. Throws at once if the options are wrong. */
 export function createVerifier(options: VerifierOptions): Verifier {
   checkOptions(options);
-  const { publicUrl, onRefusal = createOutagePrinter() } = options;
+  const { onRefusal = createOutagePrinter() } = options;
   const roleClaims = readTexts('roleClaims', options.roleClaims ?? ['roles', 'role']);
-  const verifier = createBearerVerifier(options);
-
-  async function identify({ authorization, dpop, method = '', path = '', certificate }: Incoming) {
-    const bearer = readAuthorization(authorization);
-    if (!bearer) throw refuseBearer();
-    try {
-      // The Host header will not do: whoever replays a proof chooses that too.
-      if (bearer.scheme === 'DPoP' && !publicUrl) {
-        throw new InvalidToken('has a DPoP proof, which this service cannot check since it has no publicUrl');
-      }
-      const url = withoutEndSlash(publicUrl ?? '') + path;
-      return { bearer, claims: await verifier.verify({ ...bearer, method, url, proof: dpop, certificate }) };
-    } catch (error) {
-      throw error instanceof InvalidToken ? refuseBearer(error, bearer.scheme) : error;
-    }
-  }
+  const identify: Identify = options.assertion ? createAssertionReader(options) : createTokenReader(options);
 
   return {
     async verify(request, rules = {}) {
@@ -157,7 +166,7 @@ export function createVerifier(options: VerifierOptions): Verifier {
           scopes,
           // The original stays in the cache, where a handler's changes would decide later calls.
           claims: structuredClone(claims),
-          expiresAt: Number(claims.exp) * 1000 || undefined,
+          expiresAt: (bearer && Number(claims.exp) * 1000) || undefined,
         };
       } catch (error) {
         const refusal = asRefusal(error);
