@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { createGateway } from '../../src/index.js';
 import { atEnd } from './cleanup.js';
 import { freePort } from './ports.js';
-import { startCli } from './process.js';
+import { CLI, startProcess } from './process.js';
 import { startTestProvider } from './provider.js';
 import { tempFolder } from './temp.js';
 import { startUpstream } from './upstream.js';
@@ -31,13 +31,13 @@ export async function startGateway(config, { listen = true, ...hooks } = {}) {
   return { gateway, settings, logs, ...(listen && (await gateway.listen())) };
 }
 
-/** As a real process. `write` changes its config file, and `logs()` parses its output. */
-export async function startGatewayProcess(config, { env, wait = true } = {}) {
+/** As a real process. `write` changes its config file, and `logs()` parses its output. `cli` is another copy of the command. */
+export async function startGatewayProcess(config, { env, wait = true, cli = CLI } = {}) {
   const settings = withDefaults(config);
   const file = join(tempFolder(), 'coatcheck.json');
   const write = (content) => writeFileSync(file, typeof content === 'string' ? content : JSON.stringify(content));
   write(settings);
-  const child = startCli(['serve', file], { env });
+  const child = startProcess(process.execPath, [cli, 'serve', file], { env });
   const logs = () =>
     child.stdout
       .split('\n')
