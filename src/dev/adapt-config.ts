@@ -12,6 +12,8 @@ interface Surroundings {
   readonly port: number;
   readonly store: string;
   readonly targets: readonly Target[];
+  /** The first reading, which reports the file's mistakes. It gets no copies of routes, or they would be told twice. */
+  readonly isPlan?: boolean;
   /** How to reach the built-in provider that stands in for the one of this name. */
   clientAt(name: string, site?: string): Block;
 }
@@ -56,23 +58,30 @@ function adaptProvider(provider: unknown, client: Block): unknown {
 
 const takesSession = ({ auth, app }: Block): boolean => (auth ? auth !== 'none' && auth !== 'bearer' : !app);
 
-/** Browsers take every name under localhost for this machine, so the hosts that share a sign-in are moved there. */
-function localHostsOf(
-  routes: readonly unknown[],
-  publicHost: string | undefined,
-  ownHost: string,
-): Map<unknown, string> {
-  const shared = routes
-    .map(fieldsOf)
-    .filter(takesSession)
-    .flatMap(({ host }) => (typeof host === 'string' && !isLoopback(host) ? host : []));
-  return new Map([...shared.map((host) => [host, `${host}.localhost`] as const), [publicHost ?? '', ownHost]]);
+const hostOf = (route: unknown): string => String(fieldsOf(route).host ?? '').toLowerCase();
+
+/**
+ * Browsers take every name under localhost for this machine, so further hosts are served there. One that shares the
+ * sign-in moves. Any other keeps its own name too, by which a client that is no browser can ask for it.
+ */
+function moveHosts(routes: readonly unknown[], publicHost: string | undefined, ownHost: string, isPlan = false) {
+  const moving = new Set([publicHost?.toLowerCase(), ...routes.map(fieldsOf).filter(takesSession).map(hostOf)]);
+  const copies: Block[] = [];
+  const inPlace = routes.map((route) => {
+    const host = hostOf(route);
+    const isPublic = host === publicHost?.toLowerCase();
+    if (!isBlock(route) || typeof route.host !== 'string' || (isLoopback(host) && !isPublic)) return route;
+    const local = { ...route, host: isPublic ? ownHost : `${host}.localhost` };
+    if (moving.has(host)) return local;
+    if (!isPlan) copies.push(local);
+    return route;
+  });
+  return [...inPlace, ...copies];
 }
 
-function adaptRoute(route: unknown, localHosts: ReadonlyMap<unknown, string>): unknown {
+function adaptRoute(route: unknown): unknown {
   if (!isBlock(route)) return route;
   const adapted = { ...route };
-  if (localHosts.has(route.host)) adapted.host = localHosts.get(route.host);
   if (route.bearer) adapted.bearer = keep(route.bearer, bearer, KEPT.bearer);
   // Entra ID's own grant; the standard one does the same job.
   if (isBlock(route.token) && route.token.type === 'on-behalf-of') adapted.token = { ...route.token, type: 'exchange' };
@@ -89,7 +98,7 @@ function aimAt(routes: readonly unknown[], target: Target): unknown[] {
 }
 
 /** The keys that the top level and a further site have in common. Such a site is served at NAME.localhost. */
-function adaptSite(raw: Block, site: string | undefined, { port, targets, clientAt }: Surroundings): Block {
+function adaptSite(raw: Block, site: string | undefined, { port, targets, clientAt, isPlan }: Surroundings): Block {
   const [, host, path = ''] = /^https?:\/\/([^/:]+)[^/]*(\/[^$]*$)?/.exec(String(raw.publicUrl)) ?? [];
   const { providers = { main: {} }, routes = [] } = raw;
   const ownHost = site ? `${site.toLowerCase()}.localhost` : 'localhost';
@@ -97,13 +106,8 @@ function adaptSite(raw: Block, site: string | undefined, { port, targets, client
     Object.fromEntries(
       Object.entries(block).map(([name, value]) => [name, adaptProvider(value, clientAt(name, site))]),
     );
-  function adaptRoutes(list: readonly unknown[]): unknown[] {
-    const localHosts = localHostsOf(list, host, ownHost);
-    return (site ? [] : targets).reduce(
-      aimAt,
-      list.map((route) => adaptRoute(route, localHosts)),
-    );
-  }
+  const adaptRoutes = (list: readonly unknown[]) =>
+    (site ? [] : targets).reduce(aimAt, moveHosts(list, host, ownHost, isPlan).map(adaptRoute));
   return {
     publicUrl: `http://${ownHost}:${port}${path}`,
     providers: isBlock(providers) ? adaptProviders(providers) : providers,

@@ -33,6 +33,7 @@ export async function startDev({ file, targets, port }: DevOptions): Promise<Run
       adaptConfig(raw, {
         port,
         targets,
+        isPlan: standIns.length === 0,
         store: join(folder, 'sessions'),
         clientAt: (name, site) => ({ issuer: issuerOf(standInName(name, site)), clientId: 'gateway', clientSecret }),
       });
