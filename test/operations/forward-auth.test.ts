@@ -8,7 +8,7 @@ const stack = await startStack({
   config: async ({ upstream: { url: api } }) => ({
     forwardAuth: { listen: await freePort() },
     routes: [
-      { path: '/api', api, claimHeaders: { 'X-User': 'sub', 'X-Roles': 'roles' } },
+      { path: '/api', api, csrf: 'header', claimHeaders: { 'X-User': 'sub', 'X-Roles': 'roles' } },
       { path: '/api', host: 'partner.localhost', api, auth: 'bearer', bearer: { audience: 'api' } },
       { path: '/admin', api, require: { roles: 'admin' } },
       { path: '/strong', api, require: { acr: 'mfa' } },
