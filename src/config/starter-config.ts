@@ -1,4 +1,5 @@
 import { stringify } from 'yaml';
+import { namesServer } from './resolve/resolve-route.js';
 import type { PRESET_NAMES } from './schema/provider-schema.js';
 
 type StarterPreset = (typeof PRESET_NAMES)[number] | 'generic';
@@ -72,6 +73,10 @@ export const STARTERS: Readonly<Record<StarterPreset, { issuer: string; hint: re
 
 const quote = (text: string): string => stringify(text, { lineWidth: 0, blockQuote: false }).trimEnd();
 
+const PRESERVE_HOST = `
+    # Many apps refuse a form or a WebSocket whose Origin is not their Host. Remove it if the server needs its own name.
+    preserveHost: true`;
+
 /** The text of a first config file. */
 export function writeStarterConfig({ preset, publicUrl, issuer, clientId, app, api }: Starter): string {
   const [apiPath = '', ...apiUrl] = api.split('=');
@@ -92,6 +97,6 @@ routes:
     api: ${quote(apiUrl.join('='))}
   # A build folder, or the URL of a server. Open to all, unless you add "auth: session".
   - path: /
-    app: ${quote(app)}
+    app: ${quote(app)}${namesServer(app) ? PRESERVE_HOST : ''}
 `;
 }

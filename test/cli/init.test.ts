@@ -39,6 +39,17 @@ test.each(['generic', ...PRESET_NAMES])('the %s config loads, also with its hint
 });
 
 test.each([
+  ['http://localhost:3000', true],
+  ['unix:/run/app.sock', true],
+  ['.', false],
+])('the app %s gets preserveHost: %s, and the API never does', async (app, preserveHost) => {
+  const answers = { publicUrl: 'https://a.example', issuer: 'https://id.example', clientId: 'a', api: '/api=http://b' };
+  const { problems, config } = await load(writeStarterConfig({ preset: 'generic', app, ...answers }), { env });
+  expect(problems).toEqual([]);
+  expect(config.routes).toMatchObject([{ preserveHost: false }, { preserveHost }]);
+});
+
+test.each([
   [[], 2, 'coatcheck.yaml exists and is never overwritten'],
   [['b.yaml', '--preset', 'keycloack'], 2, '--preset: is not known; did you mean keycloak?'],
   [['b.yaml', '--public-url', 'http://a.example'], 2, '--public-url: plain http is for loopback only'],

@@ -29,10 +29,13 @@ export interface RouteConfig extends RoutePlace, Readonly<Omit<RouteSettings, Re
 export const servedFolderOf = ({ folder, stripPrefix, path }: RouteConfig, basePath: string): string | undefined =>
   folder && (stripPrefix ? folder : join(folder, basePath, literalPrefixOf(path)));
 
+/** Whether an `app` target is meant as a server and not as a folder, even if its URL is malformed. */
+export const namesServer = (target: string): boolean => /^[a-z][\w+.-]*:\/\/|^[\w.-]+:\d+|^unix:/i.test(target);
+
 const DEFAULT_AUTH = { api: 'session', app: 'none', grpc: 'session-or-bearer' } as const;
 function resolveTarget(kind: RouteKind, targets: readonly string[], scope: Scope) {
   const [first = ''] = targets;
-  if (kind === 'app' && targets.length === 1 && !/^[a-z][\w+.-]*:\/\/|^[\w.-]+:\d+|^unix:/i.test(first)) {
+  if (kind === 'app' && targets.length === 1 && !namesServer(first)) {
     return { upstreams: [], folder: scope.existing(kind, first, 'folder') };
   }
   if (!targets.every((url) => readHttpUrl(url) || UNIX_SOCKET.test(url))) {
