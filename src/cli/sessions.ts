@@ -19,7 +19,18 @@ interface Options extends SessionFilter {
   readonly json?: boolean;
 }
 
-const COLUMNS = ['id', 'site', 'provider', 'sub', 'sid', 'createdAt', 'expiresAt', 'address', 'userAgent'] as const;
+const COLUMNS = [
+  'id',
+  'site',
+  'provider',
+  'sub',
+  'sid',
+  'createdAt',
+  'expiresAt',
+  'deviceBound',
+  'address',
+  'userAgent',
+] as const;
 
 /** What only serving needs is left out: its files and variables may be absent here, and no upstream is probed. */
 const withoutRoutes = ({ routes, tls, pages, ...rest }: Block): Block => rest;
@@ -51,8 +62,13 @@ function logFor(action: string): Log {
 }
 
 function tabulate(sessions: readonly SessionSummary[]): string {
-  const columns = COLUMNS.filter((name) => name !== 'site' || sessions.some(({ site }) => site));
-  const rows = [columns, ...sessions.map((session) => columns.map((name) => asPlainText(session[name] ?? '-')))];
+  const columns = COLUMNS.filter(
+    (name) => (name !== 'site' && name !== 'deviceBound') || sessions.some((session) => session[name]),
+  );
+  const rows = [
+    columns,
+    ...sessions.map((session) => columns.map((name) => asPlainText(String(session[name] ?? '-')))),
+  ];
   const widths = columns.map((_, column) => rows.reduce((most, row) => Math.max(most, row[column]?.length ?? 0), 0));
   const line = (row: readonly string[]): string => row.map((cell, at) => cell.padEnd(widths[at] ?? 0)).join('  ');
   return rows.map((row) => line(row).trimEnd()).join('\n');

@@ -8,9 +8,11 @@ import type { Provider } from '../oidc/provider.js';
 import { ProviderRefusal } from '../oidc/provider-errors.js';
 import { requestTokens } from '../oidc/request-tokens.js';
 import { sendOnward } from '../pages/page.js';
+import type { Session } from '../sessions/session.js';
 import type { SignIn } from '../sessions/sign-ins.js';
 import { auditRefusedSignIn, finishSignIn } from '../sign-in/finish-sign-in.js';
 import { mayRepost, repostAnswer } from '../sign-in/repost-answer.js';
+import { afterSignIn } from '../sign-in/hand-over.js';
 import { returnToApp, tellParent } from '../sign-in/return-to-app.js';
 import type { Site } from '../sites/site.js';
 import { signInResourceOf } from '../tokens/token-request.js';
@@ -69,7 +71,7 @@ async function redeem(exchange: Exchange, site: Site, provider: Provider, signIn
       );
     },
   );
-  await finishSignIn(exchange, site, provider, tokens, {
+  return finishSignIn(exchange, site, provider, tokens, {
     ...signIn,
     sessionState: parameters.get('session_state'),
   });
@@ -86,22 +88,27 @@ export async function callback(exchange: Exchange, site: Site, provider: Provide
   if (!signIn) return handleUnmatchedCallback(exchange, site, provider);
 
   const { silent, returnUrl } = signIn;
-  let isLoggedIn = false;
+  let session: Session | undefined;
   try {
     await checkSender(provider, signIn, parameters);
     if (!(await signIns.take(exchange, state, signIn.key)))
       return await handleUnmatchedCallback(exchange, site, provider);
     // "Not signed in" is an ordinary answer to a silent request.
-    if (!silent || !parameters.get('error')) {
-      await redeem(exchange, site, provider, signIn, parameters);
-      isLoggedIn = true;
-    }
+    if (!silent || !parameters.get('error')) session = await redeem(exchange, site, provider, signIn, parameters);
   } catch (error) {
     auditRefusedSignIn(exchange, site, provider, error);
     const { code, message, extras } = toRefusal(error);
-    const loginUrl = publicUrl.path('/bff/login', { provider: signIn.provider, ...queryFor(signIn.demand), returnUrl });
+    // The provider would otherwise send the same, refused account straight back.
+    const prompt = code === 'forbidden' ? 'login' : undefined;
+    const loginUrl = publicUrl.path('/bff/login', {
+      provider: signIn.provider,
+      ...queryFor(signIn.demand),
+      prompt,
+      returnUrl,
+    });
     if (silent !== 'frame') throw new Refusal(code, message, { ...extras, loginUrl });
   }
-  if (silent === 'frame') return tellParent(exchange, site, isLoggedIn, returnUrl);
-  returnToApp(exchange, site, returnUrl, isLoggedIn ? undefined : 'You are not signed in');
+  if (silent === 'frame') return tellParent(exchange, site, Boolean(session), returnUrl);
+  if (session) returnToApp(exchange, site, afterSignIn(site, returnUrl, session));
+  else returnToApp(exchange, site, returnUrl, 'You are not signed in');
 }

@@ -3,11 +3,13 @@ import type { Exchange } from '../http/exchange.js';
 import { networkOf } from '../http/rate-limit.js';
 import { methodNotAllowed } from '../http/refusal.js';
 import type { Provider } from '../oidc/provider.js';
+import { REGISTER_PATH, RENEW_PATH } from '../sessions/device-binding.js';
 import { HANDOVER_PATH } from '../sign-in/hand-over.js';
 import type { Site } from '../sites/site.js';
 import { backchannelLogout } from './backchannel-logout.js';
 import { callback } from './callback.js';
 import { clientScript } from './client-script.js';
+import { registerDevice, renewDeviceCookie } from './device.js';
 import { DIALECTS } from './dialects.js';
 import { type Endpoint, READ } from './endpoint.js';
 import { frontchannelLogout } from './frontchannel-logout.js';
@@ -28,6 +30,9 @@ export const STANDARD: readonly Endpoint[] = [
   { path: '/bff/silent-login', methods: ['GET'], handle: silentLogin, rateLimited: true },
   { path: '/signin-idp', methods: ['GET', 'POST'], handle: portalLogin, rateLimited: true },
   { path: HANDOVER_PATH, methods: ['GET'], handle: handover, rateLimited: true },
+  { path: REGISTER_PATH, methods: ['POST'], handle: registerDevice, rateLimited: true },
+  // Not limited: after a 429 Chromium would never renew this session's cookie again.
+  { path: RENEW_PATH, methods: ['POST'], handle: renewDeviceCookie },
   { path: '/bff/user', methods: READ, handle: user },
   { path: '/bff/refresh', methods: ['POST'], handle: refresh, rateLimited: true },
   { path: '/bff/sessions', methods: [...READ, 'DELETE'], handle: ownSessions },

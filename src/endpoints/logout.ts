@@ -52,7 +52,8 @@ ${fields.flatMap(([name, value]) => (value ? html`<input type="hidden" name="${n
 async function leaveThroughProvider(exchange: Exchange, site: Site, session: Session, returnUrl: CheckedUrl) {
   const { mainUrl, cookies, logoutStates } = site;
   const state = randomSecret(16);
-  const { idToken } = session.data;
+  // A copy of a bound session's cookie gets no token, not even this one.
+  const idToken = cookies.device?.admits(exchange, session) === false ? undefined : session.data.idToken;
   const url = await logoutUrl(session.provider, {
     publicUrl: mainUrl.href,
     returnUrl: mainUrl.url(SIGNED_OUT_PATH),
@@ -76,7 +77,7 @@ async function signOut(exchange: Exchange, site: Site): Promise<void> {
   const parameters = await readParameters(exchange);
   const returnUrl = publicUrl.checkReturnUrl(parameters.returnUrl);
   const providers = providersIn(parameters, site);
-  const all = await cookies.all(exchange, { fresh: true });
+  const all = await cookies.allEvenIfCopied(exchange, { fresh: true });
   const candidates = all.filter(({ provider }) => providers.includes(provider));
   const named = candidates.filter(({ data }) => sameSecret(parameters.get('sid'), data.logoutId));
 

@@ -1,5 +1,5 @@
 import type { RouteConfig } from '../config/resolve/resolve-route.js';
-import type { ResolvedRoutes } from '../config/resolve/resolve-routes.js';
+import type { SiteConfig } from '../config/resolve/resolve-site.js';
 import { patternOf } from '../config/resolve/route-pattern.js';
 import type { RuleRoute } from '../config/resolve/rule-route.js';
 import { ASSERTION_HEADER } from '../oauth/assertion.js';
@@ -7,11 +7,13 @@ import { HeaderFilter, METHOD_OVERRIDES, XSRF_HEADER } from '../proxy/request-he
 
 export type FilterOf = (route: RouteConfig) => HeaderFilter;
 
+const DEVICE_BINDING_HEADERS = ['sec-secure-session-id', 'secure-session-response', 'secure-session-skipped'];
+
 const identityNamesOf = ({ claimHeaders = {}, assertion, token }: RouteConfig | RuleRoute): string[] =>
   [...Object.keys(claimHeaders), assertion?.header ?? [], token?.header ?? []].flat();
 
 /** Gives each route its filter. They share two lists, so that a long list of routes costs no more for each than a short one. */
-export function createHeaderFilters(sites: readonly ResolvedRoutes[], isTraced: boolean): FilterOf {
+export function createHeaderFilters(sites: readonly SiteConfig[], isTraced: boolean): FilterOf {
   const routes = sites.flatMap((site) => site.routes);
   const ruleRoutes = sites.flatMap((site) => site.ruleRoutes);
   // Every route's names, since one upstream may stand behind a public route and a protected one, or behind two sites.
@@ -20,7 +22,12 @@ export function createHeaderFilters(sites: readonly ResolvedRoutes[], isTraced: 
   const fixed = routes
     .flatMap(({ requestHeaders = {} }) => Object.keys(requestHeaders))
     .filter((name) => /^x-/i.test(name));
-  const managed = [ASSERTION_HEADER, ...names, ...fixed].map((name) => name.toLowerCase());
+  const managed = [
+    ASSERTION_HEADER,
+    ...names,
+    ...fixed,
+    ...(sites.some(({ session }) => session.deviceBinding) ? DEVICE_BINDING_HEADERS : []),
+  ].map((name) => name.toLowerCase());
   const traced = isTraced ? ['traceparent', 'tracestate'] : [];
   const usual = HeaderFilter.of(new Set(managed), traced);
   const withoutOverrides = HeaderFilter.of(new Set([...managed, ...METHOD_OVERRIDES]), traced);

@@ -74,7 +74,7 @@ export class Route implements Resource {
     this.pool = base?.pool ?? new Pool(config, publicUrl.basePath, telemetry.log);
     const folder = servedFolderOf(config, publicUrl.basePath);
     this.folder = base?.folder ?? (folder ? new Folder(folder, config, privateFiles, this.security) : undefined);
-    this.destination = { route: config, publicUrl, pool: this.pool, filter };
+    this.destination = { route: config, publicUrl, pool: this.pool, filter, bindsDevices: Boolean(site.deviceBinding) };
   }
 
   /** The second half of every outbound request, for the proxy and for forward-auth: all that we add but the token. */

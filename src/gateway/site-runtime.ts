@@ -11,6 +11,8 @@ import { digest } from '../http/secrets.js';
 import { Provider } from '../oidc/provider.js';
 import { readPageStyle } from '../pages/page-style.js';
 import type { Background } from '../sessions/background.js';
+import { DeviceBinding } from '../sessions/device-binding.js';
+import { DeviceCookies } from '../sessions/device-cookies.js';
 import { Keyring } from '../sessions/keyring.js';
 import { Notes } from '../sessions/notes.js';
 import { RoundTrips } from '../sessions/round-trips.js';
@@ -54,6 +56,7 @@ export class SiteRuntime implements Site {
   readonly store: Store;
   readonly sessions: Sessions;
   readonly cookies: SessionCookies;
+  readonly deviceBinding?: DeviceBinding;
   readonly credentials: Credentials;
   readonly assertionKeys: AssertionKeys;
   readonly signIns: SignIns;
@@ -113,7 +116,9 @@ export class SiteRuntime implements Site {
       isAdmitted,
       onEnd: onSessionEnd,
     });
-    this.cookies = new SessionCookies(this.sessions, writer, keys, config.session);
+    const cookies = DeviceCookies.of(config, writer, keys);
+    this.cookies = new SessionCookies(this.sessions, writer, keys, config.session, cookies);
+    this.deviceBinding = cookies && new DeviceBinding({ keys, store, sessions: this.sessions, cookies, telemetry });
     this.credentials = new Credentials({ sessions: this.sessions, background, onClaims });
     this.assertionKeys = new AssertionKeys(keys);
     this.signIns = new SignIns(store, keys, writer);

@@ -18,6 +18,7 @@ export interface Destination {
   readonly publicUrl: PublicUrl;
   readonly pool: Pool;
   readonly filter: HeaderFilter;
+  readonly bindsDevices: boolean;
 }
 
 /** What the layers above add to a forwarded request. The proxy knows nothing of tokens. */
@@ -132,7 +133,12 @@ class Forwarding {
       this.again = call.judge(status, received, () => this.rewind());
       if (this.again) return undefined;
       const toPublic = (url: string): string => paths.toPublic(url, pool.hosts, `${publicScheme}://${publicHost}`);
-      const rules = { internalHosts: pool.hosts, passesXsrfToken: route.passXsrfToken, toPublic };
+      const rules = {
+        internalHosts: pool.hosts,
+        passesXsrfToken: route.passXsrfToken,
+        bindsDevices: this.to.bindsDevices,
+        toPublic,
+      };
       return call.finishHeaders(status, toClient(exchange, status, received, rules));
     };
     return upstream.transport.send({ exchange, path: path + exchange.query, host, headers, body, onHead });

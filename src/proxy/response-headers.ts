@@ -13,6 +13,7 @@ const DROPPED = new Set([
   'x-request-id',
 ]);
 const OUR_CORS = /^access-control-(allow-origin|allow-credentials|expose-headers)$/;
+const DEVICE_BINDING = /^(sec|secure)-session-/;
 const SHARED = /^(public|s-maxage=\d+)$/i;
 /** The caches that read these rank them above Cache-Control. */
 const FOR_SHARED_CACHES = /-cache-control$|^(surrogate-control|edge-control|x-accel-expires)$/;
@@ -24,6 +25,8 @@ export interface ReplyRules {
   /** The hosts of the route's upstreams, as they stand in a URL. */
   readonly internalHosts: readonly string[];
   readonly passesXsrfToken?: boolean;
+  /** An upstream could then disturb the browser's binding. */
+  readonly bindsDevices?: boolean;
   toPublic(url: string): string;
 }
 
@@ -52,6 +55,7 @@ export function toClient(exchange: Exchange, status: number, received: HeaderLis
     const name = received[index] as string;
     const value = received[index + 1] as string;
     if (DROPPED.has(name) || forOneHop?.has(name) || (exchange.reply.corsOrigin && OUR_CORS.test(name))) continue;
+    if (rules.bindsDevices && DEVICE_BINDING.test(name)) continue;
     if (
       name === 'set-cookie' &&
       isReservedCookie(value) &&

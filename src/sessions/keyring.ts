@@ -1,6 +1,13 @@
 import { createCipheriv, createDecipheriv, hkdfSync, randomBytes } from 'node:crypto';
 
-type Purpose = 'session' | 'sign-in' | 'logout' | 'handover' | 'ticket' | 'host cookie';
+type Purpose =
+  | 'session'
+  | 'sign-in'
+  | 'logout'
+  | 'handover'
+  | 'ticket'
+  | 'host cookie'
+  | `device ${'offer' | 'key' | 'challenge' | 'cookie' | 'check'}`;
 
 const FORMAT = 1;
 const KEY_ID_BYTES = 4;
@@ -35,6 +42,17 @@ export class Keyring<Value> {
     const cipher = createCipheriv('aes-256-gcm', first.key, header.subarray(IV_START));
     cipher.setAAD(Buffer.concat([header, Buffer.from(name)]));
     return Buffer.concat([header, cipher.update(JSON.stringify(value)), cipher.final(), cipher.getAuthTag()]);
+  }
+
+  /** For a cookie, a header or a URL. */
+  sealAsText(value: Value, name: string): string {
+    return this.seal(value, name).toString('base64url');
+  }
+
+  /** Decoding skips stray characters, so only the one spelling is taken: callers use the text as a key. */
+  openText(text: string, name: string): Value | undefined {
+    const sealed = Buffer.from(text, 'base64url');
+    return sealed.toString('base64url') === text ? this.open(sealed, name) : undefined;
   }
 
   /** What cannot be read counts as absent. */

@@ -4,6 +4,7 @@ import { type Cookie, type CookieWriter, XSRF_COOKIE } from '../http/cookies.js'
 import type { Exchange } from '../http/exchange.js';
 import { isCrossSite, isTopLevelGet } from '../http/fetch-metadata.js';
 import { digest, sameSecret } from '../http/secrets.js';
+import type { DeviceCookies } from './device-cookies.js';
 import { Keyring } from './keyring.js';
 import type { Session } from './session.js';
 import type { Sessions } from './sessions.js';
@@ -33,6 +34,7 @@ export class SessionCookies {
     readonly writer: CookieWriter,
     keys: readonly string[],
     private readonly config: SiteConfig['session'],
+    readonly device: DeviceCookies | undefined,
   ) {
     this.concurrent = config.concurrentProviders;
     this.hostCookies = new Keyring(keys, 'host cookie');
@@ -56,25 +58,30 @@ export class SessionCookies {
     const key = `${publicUrl.hostname} ${value}`;
     const known = this.opened.get(key);
     if (known) return known;
-    const sealed = Buffer.from(value, 'base64url');
-    // Decoding skips stray characters, so one cookie could otherwise fill the cache under many spellings.
-    const id = sealed.toString('base64url') === value ? this.hostCookies.open(sealed, publicUrl.hostname) : undefined;
+    const id = this.hostCookies.openText(value, publicUrl.hostname);
     if (id) this.opened.set(key, id);
     return id;
   }
 
-  /** Whether the browser may have a session and be holding its cookie back, as it does on a link from another site. */
+  /**
+   * Whether the browser may have a session and be holding a cookie back. On a link from another site it sends no Strict
+   * cookie, and does not renew the device's.
+   */
   mayBeWithheld(exchange: Exchange): boolean {
-    return (
-      this.writer.sameSite === 'strict' &&
-      isTopLevelGet(exchange) &&
-      isCrossSite(exchange) &&
-      this.presented(exchange).length === 0
-    );
+    if (!isTopLevelGet(exchange) || !isCrossSite(exchange)) return false;
+    if (this.presented(exchange).length === 0) return this.writer.sameSite === 'strict';
+    return this.device?.isAbsent(exchange) ?? false;
   }
 
-  /** The browser's sessions, the newest first. */
-  async all(exchange: Exchange, options?: { fresh: true }): Promise<Session[]> {
+  /** The browser's sessions, the newest first. A bound one counts only with the device's cookie. */
+  async all(exchange: Exchange): Promise<Session[]> {
+    const { device } = this;
+    const found = await this.allEvenIfCopied(exchange);
+    return device ? found.filter((session) => device.admits(exchange, session)) : found;
+  }
+
+  /** For logout, which a user must be able to do when the device's cookie cannot be had. */
+  async allEvenIfCopied(exchange: Exchange, options?: { fresh: true }): Promise<Session[]> {
     const found: Session[] = [];
     for (const { id } of this.presented(exchange)) {
       const session = await this.sessions.find(id, options);
@@ -93,7 +100,7 @@ export class SessionCookies {
     const value =
       secret && exchange.hostRole === 'main'
         ? secret
-        : this.hostCookies.seal(session.id, exchange.publicUrl.hostname).toString('base64url');
+        : this.hostCookies.sealAsText(session.id, exchange.publicUrl.hostname);
     const lifetime = this.config.persistent ? session.data.endsAt - Date.now() : undefined;
     exchange.reply.setCookie(this.writer.session(name, value, lifetime));
     exchange.reply.setCookie(this.writer.xsrf(xsrfOf(value), lifetime));

@@ -34,6 +34,8 @@ export interface SessionData {
   readonly repeats?: number;
   /** Marks of the sign-ins that the browser had in progress, if several. Sessions that share one are that browser's. */
   readonly tabs?: readonly string[];
+  /** When the browser registered a device key. From then on the session needs the short-lived cookie too. */
+  readonly boundAt?: number;
   readonly userAgent?: string;
   readonly address?: string;
 
@@ -88,6 +90,8 @@ export interface SessionSummary {
   readonly expiresAt: string;
   readonly userAgent?: string;
   readonly address?: string;
+  /** Present for a session that is bound to a device. */
+  readonly deviceBound?: true;
 }
 
 export function summarize({ id, site, data, expiresAt }: Session): SessionSummary {
@@ -103,5 +107,6 @@ export function summarize({ id, site, data, expiresAt }: Session): SessionSummar
     expiresAt: iso(expiresAt),
     userAgent,
     address,
+    deviceBound: data.boundAt ? true : undefined,
   };
 }

@@ -1,11 +1,15 @@
 // A further host gets its cookie in three steps: it asks the main host, which signs the user in if need be and answers
 // with a ticket, which the further host redeems.
+
 import { queryFor } from '../access/step-up.js';
 import type { Exchange } from '../http/exchange.js';
 import type { Parameters } from '../http/parameters.js';
+import type { CheckedUrl } from '../http/public-url.js';
 import { Refusal } from '../http/refusal.js';
 import { randomSecret } from '../http/secrets.js';
+import { sendOnward } from '../pages/page.js';
 import { RoundTrips } from '../sessions/round-trips.js';
+import type { Session } from '../sessions/session.js';
 import type { Site } from '../sites/site.js';
 import { chargeForRecord } from './charge-for-record.js';
 import { providersIn } from './choose-provider.js';
@@ -42,6 +46,27 @@ export async function startHandover(
   exchange.reply.redirect(loginUrlFor(site.mainUrl, site, { ...request, ...atMain }));
 }
 
+/** The URL to go on to after a sign-in. A hand-over for which the user has just signed in needs no proof of the device. */
+export function afterSignIn(site: Site, url: CheckedUrl, session: Session): CheckedUrl {
+  const isHandover = url.startsWith(`${site.mainUrl.url(HANDOVER_PATH)}?`);
+  return isHandover && site.deviceBinding ? site.deviceBinding.withCheck(url, session, 0) : url;
+}
+
+/** Has the browser prove its key anew, or failing that sign in again. True if it has answered. */
+function askForDevice(exchange: Exchange, site: Site, parameters: Parameters, session: Session | undefined): boolean {
+  const { deviceBinding, cookies, mainUrl } = site;
+  const check = parameters.get('check');
+  if (!deviceBinding || (session ? !session.data.boundAt : !check)) return false;
+  if (session && check && deviceBinding.passesCheck(exchange, session, check)) return false;
+  const [host, state, provider] = ['host', 'state', 'provider'].map((name) => parameters.get(name));
+  const url = mainUrl.url(HANDOVER_PATH, { host, state, provider });
+  if (session && !check) {
+    cookies.device?.clear(exchange, session);
+    sendOnward(exchange, deviceBinding.withCheck(url, session, Date.now()), { script: undefined });
+  } else exchange.reply.redirect(mainUrl.url('/bff/login', { provider, returnUrl: url }));
+  return true;
+}
+
 /** On the main host. Anyone can send a browser here, so the ticket goes only to a host of this site. */
 export async function issueTicket(exchange: Exchange, site: Site, parameters: Parameters): Promise<void> {
   const [hostname = '', state = ''] = [parameters.get('host'), parameters.get('state')];
@@ -54,6 +79,7 @@ export async function issueTicket(exchange: Exchange, site: Site, parameters: Pa
   }
   const providers = providersIn(parameters, site);
   const session = (await site.cookies.all(exchange)).find(({ provider }) => providers.includes(provider));
+  if (askForDevice(exchange, site, parameters, session)) return;
   const ticket = session && randomSecret();
   if (session && ticket) await site.tickets.leave(ticket, { sessionId: session.id, hostname, state });
   exchange.reply.redirect(target.url(HANDOVER_PATH, { state, ticket }));
@@ -72,6 +98,7 @@ export async function redeemTicket(exchange: Exchange, site: Site, parameters: P
   if (session) {
     exchange.record.sub = session.data.sub;
     cookies.issue(exchange, session, undefined, []);
+    await site.deviceBinding?.offer(exchange, session);
     countSignIn(exchange, cookies);
     return returnToApp(exchange, site, handover.returnUrl);
   }

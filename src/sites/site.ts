@@ -3,6 +3,7 @@ import type { Exchange } from '../http/exchange.js';
 import type { CheckedUrl, PublicUrl } from '../http/public-url.js';
 import type { RateLimit } from '../http/rate-limit.js';
 import type { Provider } from '../oidc/provider.js';
+import type { DeviceBinding } from '../sessions/device-binding.js';
 import type { Notes } from '../sessions/notes.js';
 import type { RoundTrips } from '../sessions/round-trips.js';
 import type { SessionCookies } from '../sessions/session-cookies.js';
@@ -50,6 +51,8 @@ export interface Site {
   readonly store: Store;
   readonly sessions: Sessions;
   readonly cookies: SessionCookies;
+  /** Absent unless `session.deviceBinding` is on. */
+  readonly deviceBinding?: DeviceBinding;
   readonly credentials: Credentials;
   readonly assertionKeys: AssertionKeys;
   readonly signIns: SignIns;

@@ -8,6 +8,8 @@ const AUDIT_LEVELS = {
   sign_in: 'info',
   sign_in_refused: 'warn',
   access_refused: 'info',
+  device_bound: 'info',
+  device_proof_refused: 'warn',
   logout_refused: 'warn',
   refresh: 'debug',
   refresh_failed: 'warn',

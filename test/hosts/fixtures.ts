@@ -6,7 +6,7 @@ export const HOSTS = ['portal.alpha.test', 'wiki.alpha.test', 'grafana.beta.test
 /** Three tools under two parent domains, a wildcard for teams, and a host without sessions. All over https. */
 export async function startCompany(more = () => ({})) {
   const ca = createCa();
-  const { certFile, keyFile } = ca.issueServer(['DNS:*.alpha.test', 'DNS:*.beta.test', 'DNS:*.teams.beta.test']);
+  const { certFile, keyFile, cert } = ca.issueServer(['DNS:*.alpha.test', 'DNS:*.beta.test', 'DNS:*.teams.beta.test']);
   const stack = await startStack({
     publicUrl: (port) => `https://${HOSTS[0]}:${port}`,
     ca: ca.cert,
@@ -34,5 +34,5 @@ export async function startCompany(more = () => ({})) {
       browser.route(at(host), stack.port);
     return browser;
   }
-  return { ...stack, ca, at, visitor };
+  return { ...stack, ca, cert, at, visitor };
 }

@@ -29,7 +29,15 @@ const workers = scalar(
   { pattern: /^(auto|\d+)$/, types: ['integer'], minimum: 1, maximum: 256 },
 );
 
+const deviceBinding = z.union([
+  section({ cookieLifetime: duration.prefault('10m').describe('How long a stolen copy of the cookies stays of use.') }),
+  flag,
+]);
+
 const session = section({
+  deviceBinding: deviceBinding
+    .prefault(false)
+    .describe('Bind sessions to a key in the device, in browsers that can. It has no effect on plain http.'),
   store: text.prefault('./.coatcheck').describe('A folder (the embedded store), a Redis URL or a PostgreSQL URL.'),
   ca: filePath.optional().describe('A PEM file with the private certificate authority of Redis or PostgreSQL.'),
   keys: list(longSecret)
@@ -87,6 +95,7 @@ export const siteSchema = section({
   session: section({
     idleTimeout: duration.optional().describe('As at the top level.'),
     maxLifetime: duration.optional().describe('As at the top level.'),
+    deviceBinding: deviceBinding.optional().describe('As at the top level.'),
     persistent: flag.optional().describe('As at the top level.'),
     sameSite: z.enum(['strict', 'lax']).optional().describe('As at the top level.'),
     concurrentProviders: flag.optional().describe('As at the top level.'),
