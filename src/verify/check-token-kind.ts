@@ -37,8 +37,6 @@ export function checkTokenKind(
   // Entra ID marks nothing, but only its access tokens say how the client authenticated.
   const hasAccessClaims = textsOf(claims.scope ?? claims.scp ?? claims.azpacr ?? claims.appidacr).length > 0;
   if (claims.nonce !== undefined || (demanded === 'sign' && !hasAccessClaims)) {
-    throw new InvalidToken(
-      'cannot be told from an ID token; if its provider issues such access tokens, set allowIdTokenLookalikes',
-    );
+    throw new InvalidToken('is refused without allowIdTokenLookalikes, since it cannot be told from an ID token');
   }
 }
