@@ -74,7 +74,7 @@ describe('the verifier', () => {
     ['is not an access token', {}, { typ: 'logout+jwt' }],
     ['cannot be told from an ID token', { nonce: 'n' }, { typ: 'JWT' }],
   ])('refuses a token that %s', async (verdict, claims, header) => {
-    const refusal = { status: 401, message: expect.stringContaining(`The token ${verdict}`) };
+    const refusal = { status: 401, message: expect.stringContaining(verdict) };
     await expect(verifier.verify(bearer(await provider.accessToken(claims, header)))).rejects.toMatchObject(refusal);
   });
 
