@@ -5,6 +5,8 @@ import { Refusal } from '../http/refusal.js';
 import type { SessionCookies } from '../sessions/session-cookies.js';
 import type { GuardKind } from './guard.js';
 
+const HEADER_PROOF = 'the header X-CSRF or X-XSRF-TOKEN';
+
 const refuse = (message: string): Refusal => new Refusal('csrf', message);
 
 /** Another origin cannot add these headers without a preflight, which only allowed origins pass. */
@@ -48,18 +50,19 @@ function isByOwnScript(exchange: Exchange): boolean {
   return headers.origin === publicUrl.origin && (!couldBeForm || 'hx-request' in headers);
 }
 
-/** For every call that a cookie authenticates. */
+/** For every call that a cookie authenticates. Gives the name of the proof. */
 export function checkCsrf(
   exchange: Exchange,
   kind: GuardKind,
   cookies: SessionCookies,
   proof: AccessRules['csrf'] = 'browser',
-): void {
+): string {
   const { method, isWebSocket, publicUrl } = exchange;
   const { origin, 'sec-fetch-site': fetchSite } = exchange.headers;
   if (kind === 'pages' && !isWebSocket) {
-    if (isSafeMethod(method) || isFromOwnPage(exchange)) return;
-    if (!origin && !fetchSite && hasHeaderProof(exchange, cookies)) return;
+    if (isSafeMethod(method)) return 'none is needed to read a page';
+    if (isFromOwnPage(exchange)) return 'sent from a page of the app';
+    if (!origin && !fetchSite && hasHeaderProof(exchange, cookies)) return HEADER_PROOF;
     throw refuse(`A ${method} must come from a page on ${publicUrl.origin}.`);
   }
 
@@ -68,9 +71,9 @@ export function checkCsrf(
   }
   if (isWebSocket) {
     if (origin === undefined) throw refuse(`A WebSocket handshake needs the header Origin: ${publicUrl.origin}.`);
-    return;
+    return 'the Origin header';
   }
-  if (hasHeaderProof(exchange, cookies)) return;
+  if (hasHeaderProof(exchange, cookies)) return HEADER_PROOF;
   // The page after a sign-in moves on by itself to any path that it does not know to be an API.
   // And Chromium sends `none` for a prefetch that a page on a sibling site asks for.
   const mayBeLaundered =
@@ -80,7 +83,8 @@ export function checkCsrf(
     (fetchSite === 'same-origin' || fetchSite === 'none') &&
     !mayBeLaundered
   )
-    return;
-  if (proof === 'browser' && !mayBeLaundered && isByOwnScript(exchange)) return;
+    return 'a read that the browser says no other site caused';
+  if (proof === 'browser' && !mayBeLaundered && isByOwnScript(exchange))
+    return 'the browser says that a script of the app made the call';
   throw refuse('This call needs the header X-CSRF: 1, or X-XSRF-TOKEN with the value of the XSRF-TOKEN cookie.');
 }

@@ -24,7 +24,7 @@ export async function findCurrentSession(
   const found = sessions.find(({ provider }) => providers.includes(provider));
   if (!found) return undefined;
   exchange.record.sub = found.data.sub;
-  if (needsProof) checkCsrf(exchange, 'api', site.cookies);
+  if (needsProof) exchange.record.proof = checkCsrf(exchange, 'api', site.cookies);
   const session = renewsClaims ? await site.credentials.ofSessions.unlessEnded(found, false) : found;
   if (!session) return undefined;
   // An app with a cookie of that name would lose it.

@@ -37,6 +37,7 @@ export async function runPipeline<Target extends Resource, Parts extends Site>(
   site: Parts,
   entryPoint: EntryPoint<Target, Parts>,
 ): Promise<void> {
+  const { record } = exchange;
   let target: Target | undefined;
   let caller: Caller | undefined;
   try {
@@ -48,25 +49,26 @@ export async function runPipeline<Target extends Resource, Parts extends Site>(
     // endpoint, or route
     const found = entryPoint.route(exchange, site);
     if (!found) return;
-    exchange.record.route = 'guard' in found ? found.name : found.path;
+    record.step = 'guard' in found ? 'identify' : 'endpoint';
+    record.route = 'guard' in found ? found.name : found.path;
     if (!('guard' in found)) return await serveEndpoint(found, exchange, site);
-    target = found;
+    record.resource = target = found;
     const { guard } = target;
     // identify
-    caller = await guard.identify(exchange);
-    exchange.record.sub = caller?.sub;
+    record.caller = caller = await guard.identify(exchange);
+    record.sub = caller?.sub;
     if (caller?.session) {
-      // CSRF
-      checkCsrf(exchange, guard.kind, site.cookies, guard.rules.csrf);
+      record.step = 'csrf';
+      record.proof = checkCsrf(exchange, guard.kind, site.cookies, guard.rules.csrf);
       site.sessions.touch(caller.session);
-      // renew claims
-      caller = await renewClaims(caller.session, target, site);
+      record.step = 'claims';
+      record.caller = caller = await renewClaims(caller.session, target, site);
     }
-    // authorize
+    record.step = 'authorize';
     if (caller) authorize(caller, guard.rules.requirements);
-    // get token
+    record.step = 'token';
     const credential = await site.credentials.get(target.token, caller ?? { provider: guard.providers[0] as Provider });
-    // forward or serve
+    record.step = 'deliver';
     exchange.lifetime.dependOn(
       caller?.session && {
         sessionId: caller.session.id,

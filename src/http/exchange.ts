@@ -10,12 +10,22 @@ import type { Peer } from './trusted-proxies.js';
 
 export type NodeRequest = IncomingMessage | Http2ServerRequest;
 
-/** What the steps have learned about a request, for its one line in the log. */
+/** How far a request got in the pipeline. The last two are the admin listener's: `poll` is the console refreshing itself. */
+export type Step =
+  'route' | 'endpoint' | 'identify' | 'csrf' | 'claims' | 'authorize' | 'token' | 'deliver' | 'admin' | 'poll';
+
+/** What the steps have learned about a request, for its one line in the log and for the console. */
 interface LogRecord {
   route?: string;
   sub?: string;
   upstream?: string;
   refusal?: Refusal;
+  step: Step;
+  /** The pipeline's `Resource` and `Caller`, whose types lie above this folder. */
+  resource?: object;
+  caller?: object;
+  /** The name of the CSRF proof that was accepted. */
+  proof?: string;
 }
 
 const ID_PREFIX = randomSecret(9).replace(/[-_]/g, 'x');
@@ -59,7 +69,16 @@ export class Exchange {
   awaitsContinue = false;
 
   readonly lifetime = new Lifetime();
-  readonly record: LogRecord = { route: undefined, sub: undefined, upstream: undefined, refusal: undefined };
+  readonly record: LogRecord = {
+    route: undefined,
+    sub: undefined,
+    upstream: undefined,
+    refusal: undefined,
+    step: 'route',
+    resource: undefined,
+    caller: undefined,
+    proof: undefined,
+  };
   readonly reply: Reply;
 
   private splitCookies?: SplitCookies = undefined;

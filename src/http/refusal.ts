@@ -21,6 +21,9 @@ export const STATUS = {
 
 export type RefusalCode = keyof typeof STATUS;
 
+/** The page ships in the package, and has a heading for every code. */
+export const helpFor = (code: RefusalCode): string => `docs/troubleshooting.md#${code}`;
+
 /** The `Retry-After` of every 503. */
 export const RETRY_AFTER_SECONDS = '2';
 

@@ -2,7 +2,7 @@ import { STATUS_CODES } from 'node:http';
 import type { Exchange } from '../http/exchange.js';
 import { grpcFlavour, isNavigation } from '../http/fetch-metadata.js';
 import { grpcTrailersOf } from '../http/grpc-status.js';
-import { RETRY_AFTER_SECONDS, type Refusal, type RefusalCode } from '../http/refusal.js';
+import { helpFor, RETRY_AFTER_SECONDS, type Refusal, type RefusalCode } from '../http/refusal.js';
 import { html } from './html.js';
 import { sendPage } from './page.js';
 
@@ -55,7 +55,7 @@ export function renderRefusal(exchange: Exchange, refusal: Refusal, forProxy?: {
     const body = html`${texts.map((text) => html`<p>${text}</p>`)}
 ${links.map(({ label, url }, index) => html`<a class="button${index > 0 ? ' second' : ''}" href="${url}">${label}</a>`)}
 <a class="button second" href="${exchange.publicUrl.home}">Go to the start page</a>
-<small>${code} · request ${exchange.id}</small>`;
+<small>For developers: Coatcheck's ${helpFor(code)}<br>${code} · request ${exchange.id}</small>`;
     const title =
       page?.title ?? TITLES[code] ?? (status >= 500 ? 'This is not working just now' : 'This request was refused');
     sendPage(exchange, { title, body, status, headers });
@@ -69,6 +69,7 @@ ${links.map(({ label, url }, index) => html`<a class="button${index > 0 ? ' seco
       detail: message,
       requestId: exchange.id,
       loginUrl,
+      help: helpFor(code),
     };
     headers.push('content-type', 'application/problem+json', 'cache-control', 'no-store');
     exchange.reply.send(

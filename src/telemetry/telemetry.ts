@@ -24,6 +24,9 @@ type AuditEvent = keyof typeof AUDIT_LEVELS;
 
 /** The one way to logs, metrics and traces. The last two are absent unless they are asked for. */
 export class Telemetry {
+  /** Is shown each finished request. The console sets it. */
+  watcher?: (exchange: Exchange) => void = undefined;
+
   constructor(
     public log: Log,
     public accessLog: boolean,
@@ -53,7 +56,10 @@ export class Telemetry {
 
   /** The one record of a finished request. The query is left out: it may hold a code or a token. */
   record(exchange: Exchange): void {
-    const { refusal } = exchange.record;
+    const { refusal, step } = exchange.record;
+    // An open console would otherwise fill the log and the plots with itself.
+    if (step === 'poll' && !refusal) return;
+    this.watcher?.(exchange);
     const failed = refusal !== undefined && refusal.status >= 500;
     this.metrics?.countRequest(exchange);
     const path = exchange.path.slice(0, LONGEST_PATH);

@@ -236,6 +236,7 @@ describe('a refusal', () => {
       code,
       detail: expect.any(String),
       requestId,
+      help: `docs/troubleshooting.md#${code}`,
       ...more,
     });
     await expect.poll(() => logs).toContainEqual(expect.objectContaining({ requestId, code }));
