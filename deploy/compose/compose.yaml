@@ -23,7 +23,7 @@ services:
     volumes: ["sessions:/data"]
 
   keycloak:
-    image: keycloak/keycloak:26.4
+    image: keycloak/keycloak:26.7.3
     command: [start-dev, --import-realm]
     ports: ["127.0.0.1:8081:8080"]
     environment:

@@ -38,7 +38,8 @@ function promptOf(configured: string | null, asked: string | undefined): string 
 function explainRefusal(error: unknown): never {
   if (!(error instanceof ProviderRefusal)) throw error;
   const reason = `${reasonOf(error)} (if this client may not push its requests, set par: false)`;
-  throw error.error === 'invalid_client'
+  // Keycloak calls wrong credentials `invalid_request`, and only its status tells.
+  throw error.error === 'invalid_client' || reason.includes(': answered 401 ')
     ? error
     : new Refusal('sign_in_failed', `The identity provider refused to start this sign-in (${error.error}).`, {
         reason,

@@ -41,6 +41,8 @@ interface Opened {
 const OPENED_BYTES = 64 * 2 ** 20;
 const LONGEST_ACTIVITY_LAG = 60_000;
 const FOLLOW_UP_EVERY = 500;
+const MOST_WITH_ONE_SID = 20;
+const NOT_REVOKED = 'a refresh token was not revoked';
 
 export const keyOf = (id: string): string => `s:${id}`;
 export const idOf = (key: string): string => key.slice(2);
@@ -151,7 +153,21 @@ export class Sessions {
 
   /** Best effort, and off the request's path. */
   revoke(provider: Provider, refreshToken: string): void {
-    this.inBackground('a refresh token was not revoked', () => revokeRefreshToken(provider, refreshToken));
+    this.inBackground(NOT_REVOKED, () => revokeRefreshToken(provider, refreshToken));
+  }
+
+  private revokeLater({ provider, data: { sid } }: Session, refreshToken: string, delay: number): void {
+    this.inBackground(NOT_REVOKED, async () => {
+      await this.parts.background.pause(delay);
+      // A user who never reached the provider's logout may have signed in again, on the same grant.
+      const isShared = sid && (await this.hasSessionWith(sid).catch(() => false));
+      if (!isShared) await revokeRefreshToken(provider, refreshToken);
+    });
+  }
+
+  private async hasSessionWith(sid: string): Promise<boolean> {
+    const { keys } = await this.store.list(tagOf('sid', sid), { limit: MOST_WITH_ONE_SID });
+    return (await Promise.all(keys.map((key) => this.find(idOf(key), { fresh: true })))).some(Boolean);
   }
 
   /** A removal that timed out may land all the same, and its refresh token must then be revoked. */
@@ -176,7 +192,11 @@ export class Sessions {
     const { refreshToken, sub, sid } = session.data;
     // Sign-ins within one provider session may share a grant, and revoking one token can revoke the whole grant.
     const sharesGrant = survivor?.provider === provider && survivor.data.sub === sub && survivor.data.sid === sid;
-    if (refreshToken && !sharesGrant && reason !== 'refresh_refused') this.revoke(provider, refreshToken);
+    if (refreshToken && !sharesGrant && reason !== 'refresh_refused') {
+      const { logoutHeadStart: delay, logoutUrl } = provider.config;
+      if (delay && reason === 'logout' && logoutUrl !== 'off') this.revokeLater(session, refreshToken, delay);
+      else this.revoke(provider, refreshToken);
+    }
     this.parts.telemetry.audit('session_end', { reason, session: id, provider: provider.name, sub });
     this.inBackground('the onSessionEnd hook failed', async () => this.parts.onEnd?.(summarize(session), reason));
   }

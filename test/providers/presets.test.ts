@@ -192,6 +192,13 @@ describe('keycloak', () => {
     ]);
   });
 
+  it('is asked to revoke at a logout only without the preset, which waits for the browser', async () => {
+    await logOut(await signIn('keycloak'));
+    await logOut(await signIn('keycloak-plain'));
+    const revoked = () => keycloak.callsTo('revoke').map(({ params }) => params.token);
+    await expect.poll(revoked).toEqual([keycloak.callsTo('token')[1].answer.refresh_token]);
+  });
+
   it('takes a role away at the next refresh', async () => {
     keycloak.user.realmRoles = ['admin'];
     const browser = await signIn('keycloak');

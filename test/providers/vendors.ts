@@ -31,7 +31,7 @@ export const keycloak = await startStandIn('/realms/shop', () => ({
     realm_access: { roles: user.realmRoles },
     resource_access: { shop: { roles: user.clientRoles }, other: { roles: ['admin'] } },
   }),
-  reply: () => ({ refresh_expires_in: 0 }),
+  reply: ({ scopes }) => ({ refresh_expires_in: scopes.includes('offline_access') ? 0 : 1800 }),
 }));
 
 export const entra = await startStandIn('/organizations/v2.0', (self) => {

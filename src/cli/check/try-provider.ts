@@ -11,6 +11,7 @@ import { expectRefreshToken } from './expect-refresh-token.js';
 import { type Finding, failed, ok, unknown, warning } from './finding.js';
 import { tryClient } from './try-client.js';
 import { tryRedirectUri } from './try-redirect-uri.js';
+import { warnOfSlowSignIns } from './warn-of-slow-sign-ins.js';
 
 /** Seconds. Beyond the second figure, tokens that are in order start to be refused. */
 const DRIFT = { noticed: 10, harmful: 60 };
@@ -118,6 +119,7 @@ export async function tryProvider(provider: Provider, publicUrl: PublicUrl, conf
     clocks,
     ...tries,
     expectRefreshToken(provider, metadata),
+    ...warnOfSlowSignIns(provider),
     listUntried(provider, config),
   ];
 }

@@ -5,6 +5,8 @@ import type { PRESET_NAMES, ProviderSettings } from '../schema/provider-schema.j
 export interface PresetExtras {
   /** Used when discovery names no end-session endpoint. */
   readonly fallbackLogoutUrl?: string;
+  /** Milliseconds that the browser gets for the provider's logout, before the refresh token is revoked. */
+  readonly logoutHeadStart?: number;
   /** A refresh names the sign-in's scopes, or it would get a token for whichever API was asked for last. */
   readonly refreshNamesScopes?: boolean;
   /** The `iss` parameter of its callbacks, where that is not the issuer. */
@@ -38,6 +40,8 @@ const PRESETS: Readonly<Record<Exclude<(typeof PRESET_NAMES)[number], 'github'>,
     scopes: ONLINE,
     accessTokenClaims: ['realm_access', 'resource_access'],
     roleClaims: ['realm_access.roles', 'resource_access.{clientId}.roles'],
+    // A revocation ends Keycloak's session, and its logout then skips the provider that it brokered.
+    logoutHeadStart: 30_000,
   },
   entra: {
     scopes: OFFLINE,
