@@ -40,11 +40,17 @@ export function installRootPackages() {
   return installPackages(ROOT, ['--ignore-scripts']);
 }
 
-export function installExamplePackages() {
-  const examples = join(ROOT, 'examples');
-  return (existsSync(examples) ? readdirSync(examples) : [])
-    .map((name) => join(examples, name))
+/** Installs the packages of each subfolder that has a package.json. */
+function installEach(parent, flags) {
+  return (existsSync(parent) ? readdirSync(parent) : [])
+    .map((name) => join(parent, name))
     .filter((folder) => existsSync(join(folder, 'package.json')))
-    .map((folder) => installPackages(folder))
+    .map((folder) => installPackages(folder, flags))
     .every(Boolean);
+}
+
+/** For the examples, and for the other people's apps that the interop suite runs. */
+export function installExamplePackages() {
+  const examples = installEach(join(ROOT, 'examples'));
+  return installEach(join(ROOT, 'test/interop'), ['--ignore-scripts']) && examples;
 }

@@ -46,6 +46,17 @@ export const PROGRAMS = {
     at: [...[18, 17, 16, 15, 14, 13].map((version) => `/usr/lib/postgresql/${version}/bin/postgres`), 'postgres'],
   },
   pyjwt: { registry: 'pypi', packages: ['PyJWT==2.15.1', 'cryptography==51.0.1'], file: 'jwt/__init__.py' },
+  'python-apps': {
+    registry: 'pypi',
+    packages: [
+      'jupyterlab==4.7.0',
+      'jupyter-server==2.21.3',
+      'ipykernel==7.4.0',
+      'fastapi==0.168.3',
+      'uvicorn==0.58.0',
+    ],
+    file: 'jupyterlab/__init__.py',
+  },
   'redis-server': {
     apt: ['redis-server'],
     brew: 'redis',
@@ -87,6 +98,7 @@ export const NEEDED_BY = {
     'postgres',
     'pgbouncer',
     'tinyproxy',
+    'python-apps',
     'pgrep',
     'setpriv',
   ],
