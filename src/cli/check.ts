@@ -8,12 +8,15 @@ import { reasonOf } from '../http/refusal.js';
 import { randomSecret } from '../http/secrets.js';
 import { readCertificates } from '../server/certificates.js';
 import { Background } from '../sessions/background.js';
+import { SIGNALS_PATH } from '../signals/stream.js';
+import { transmittersOf } from '../signals/transmitter.js';
 import type { Store } from '../stores/store.js';
 import { createLog, exitAfterOutput } from '../telemetry/log.js';
 import { Telemetry } from '../telemetry/telemetry.js';
 import { type Finding, formatSection, summarize, unknown } from './check/finding.js';
 import { reviewConfig, reviewSite } from './check/review-config.js';
 import { tryProvider } from './check/try-provider.js';
+import { trySignals } from './check/try-signals.js';
 import { tryStore } from './check/try-store.js';
 import { tryUpstreams } from './check/try-upstreams.js';
 
@@ -49,6 +52,14 @@ function startTries({ config, sites }: Runtime): Section[] {
         (provider): Section => [
           titleFor(site.config, `Provider ${provider.name}`),
           tryProvider(provider, site.mainUrl, site.config),
+        ],
+      ),
+    ),
+    ...sites.flatMap((site) =>
+      transmittersOf(site.providers).map(
+        (transmitter): Section => [
+          titleFor(site.config, `Signals from ${transmitter.provider.name}`),
+          trySignals(transmitter, site.mainUrl.url(SIGNALS_PATH)),
         ],
       ),
     ),

@@ -5,6 +5,7 @@ import { methodNotAllowed } from '../http/refusal.js';
 import type { Provider } from '../oidc/provider.js';
 import { REGISTER_PATH, RENEW_PATH } from '../sessions/device-binding.js';
 import { HANDOVER_PATH } from '../sign-in/hand-over.js';
+import { SIGNALS_PATH } from '../signals/stream.js';
 import type { Site } from '../sites/site.js';
 import { backchannelLogout } from './backchannel-logout.js';
 import { callback } from './callback.js';
@@ -23,6 +24,7 @@ import { passwordLogin } from './password-login.js';
 import { portalLogin } from './portal-login.js';
 import { refresh } from './refresh.js';
 import { metadataEndpoints } from './resource-metadata.js';
+import { signals } from './signals.js';
 import { user } from './user.js';
 
 export const STANDARD: readonly Endpoint[] = [
@@ -48,6 +50,8 @@ export const STANDARD: readonly Endpoint[] = [
 ];
 
 const PASSWORD: Endpoint = { path: '/bff/password-login', methods: ['POST'], handle: passwordLogin };
+// Not limited, as the back channel is not.
+const SIGNALS: Endpoint = { path: SIGNALS_PATH, methods: ['POST'], handle: signals };
 
 /** The gateway's own paths for one config. */
 export class Endpoints {
@@ -64,7 +68,8 @@ export class Endpoints {
       }),
     );
     const password = providers.some((provider) => provider.allowInsecurePasswordGrant) ? [PASSWORD] : [];
-    for (const endpoint of [...STANDARD, ...DIALECTS[dialect], ...callbacks, ...password]) {
+    const pushed = providers.some((provider) => provider.signals?.delivery === 'push') ? [SIGNALS] : [];
+    for (const endpoint of [...STANDARD, ...DIALECTS[dialect], ...callbacks, ...password, ...pushed]) {
       this.add(basePath + endpoint.path, endpoint);
     }
     for (const endpoint of metadataEndpoints(config, basePath)) this.add(endpoint.path, endpoint);

@@ -19,6 +19,7 @@ import { RoundTrips } from '../sessions/round-trips.js';
 import { SessionCookies } from '../sessions/session-cookies.js';
 import { Sessions } from '../sessions/sessions.js';
 import { SignIns } from '../sessions/sign-ins.js';
+import { keepStreams } from '../signals/stream-keeper.js';
 import type { Shared, Site } from '../sites/site.js';
 import { scopeStore } from '../stores/scope-store.js';
 import type { Store } from '../stores/store.js';
@@ -68,6 +69,7 @@ export class SiteRuntime implements Site {
   readonly routes: RouteTable<Route>;
   /** The `host` of each route that takes a session. A host with only public routes may hold pages that we must not trust. */
   private readonly sessionHosts: ReadonlySet<string>;
+  private stopSignals?: () => void;
   private readonly sharedUrls = new LRUCache<string, PublicUrl>({
     maxSize: 2 ** 18,
     sizeCalculation: ({ href }) => href.length,
@@ -142,16 +144,18 @@ export class SiteRuntime implements Site {
     return this.sessionHosts.size > Number(this.sessionHosts.has(this.mainUrl.hostname));
   }
 
-  /** Starts discovery and health checks. */
+  /** Starts discovery, health checks and streams of signals. */
   start(previous?: SiteRuntime): void {
     for (const [name, provider] of this.providers)
       if (previous?.providers.get(name) !== provider) provider.keepCurrent();
     for (const { pool } of this.routes.all) pool.startChecks();
+    this.stopSignals = keepStreams(this);
   }
 
   retire(successor?: SiteRuntime): void {
     for (const [name, provider] of this.providers) if (successor?.providers.get(name) !== provider) provider.retire();
     for (const { pool } of this.routes.all) pool.close();
+    this.stopSignals?.();
   }
 
   /** Ties a request to this site, and to the origin whose cookies and CSRF rules it is held to. */

@@ -29,11 +29,14 @@ export class Parameters {
   }
 }
 
+export const readText = async (exchange: Exchange): Promise<string> =>
+  (await new RequestBody(exchange, { maxBytes: REPLAYABLE_BYTES }).whole(BODY_DEADLINE)).toString();
+
 /** The query, and for a POST also its form or JSON body. */
 export async function readParameters(exchange: Exchange): Promise<Parameters> {
   const values = new URLSearchParams(exchange.query);
   if (exchange.method !== 'POST' || !exchange.hasBody) return new Parameters(values);
-  const text = (await new RequestBody(exchange, { maxBytes: REPLAYABLE_BYTES }).whole(BODY_DEADLINE)).toString();
+  const text = await readText(exchange);
   const type = exchange.headers['content-type']?.toLowerCase();
   if (type?.startsWith('application/x-www-form-urlencoded')) {
     for (const [name, value] of new URLSearchParams(text)) values.append(name, value);

@@ -36,7 +36,7 @@ export class Provider {
 
   constructor(
     readonly config: ProviderConfig,
-    private readonly allowInsecureHttp: boolean,
+    readonly allowInsecureHttp: boolean,
     readonly telemetry: Telemetry,
   ) {
     this.name = config.name;

@@ -6,7 +6,7 @@ import type { Provider } from './provider.js';
 import { peekClaims } from './request-tokens.js';
 
 const LOGOUT_TOKEN_SECONDS = 10 * 60;
-const LOGOUT_EVENT = 'http://schemas.openid.net/event/backchannel-logout';
+export const LOGOUT_EVENT = 'http://schemas.openid.net/event/backchannel-logout';
 
 export type IdClaims = Claims & { readonly iss: string; readonly sub: string; readonly iat: number };
 

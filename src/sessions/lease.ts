@@ -48,6 +48,11 @@ export class Lease {
     return false;
   }
 
+  /** For work that lasts: a holder that stalled may have been taken over. */
+  async isHeld(): Promise<boolean> {
+    return Boolean((await this.store.get(this.key, { fresh: true }))?.value.toString().startsWith(this.owner));
+  }
+
   /** Never fails: a lease that cannot be removed falls silent. */
   async release(): Promise<void> {
     clearInterval(this.timer);

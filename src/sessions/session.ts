@@ -21,6 +21,8 @@ export interface SessionData {
   readonly sub: string;
   /** The provider's own session. */
   readonly sid?: string;
+  /** The index's tag for the verified address of the sign-in. Only for a provider with `signals`. */
+  readonly emailTag?: string;
   readonly sessionState?: string;
   /** The `sid` of our logout URL. */
   readonly logoutId: string;
@@ -72,6 +74,7 @@ export type EndReason =
   | 'replaced'
   | 'backchannel'
   | 'frontchannel'
+  | 'signal'
   | 'admin'
   | 'user'
   | 'refresh_refused'

@@ -8,6 +8,7 @@ import { revokeRefreshToken } from '../oidc/request-tokens.js';
 import type { Store, StoredRecord } from '../stores/store.js';
 import type { Telemetry } from '../telemetry/telemetry.js';
 import type { Background } from './background.js';
+import { emailTagOf, indexEmail } from './email-index.js';
 import { HEADER_BYTES, Keyring } from './keyring.js';
 import {
   type EndReason,
@@ -72,11 +73,13 @@ export class Sessions {
     const secret = randomSecret();
     const id = digest(secret);
     const createdAt = Date.now();
-    const data = { ...fields, createdAt, endsAt: createdAt + maxLifetime };
+    const provider = this.parts.providers.get(fields.provider) as Provider;
+    const emailTag = provider.config.signals && emailTagOf(fields.claims);
+    const data = { ...fields, ...(emailTag && { emailTag }), createdAt, endsAt: createdAt + maxLifetime };
     const record = { value: this.keyring.seal(data, id), expiresAt: createdAt + Math.min(idleTimeout, maxLifetime) };
     const tags = [TAG_OF_ALL, tagOf('sub', data.sub), ...(data.sid ? [tagOf('sid', data.sid)] : [])];
+    if (emailTag) tags.push(emailTag);
     await this.store.create(keyOf(id), record, { tags, until: data.endsAt });
-    const provider = this.parts.providers.get(data.provider) as Provider;
     return { secret, session: { id, site: this.parts.site, provider, data, expiresAt: record.expiresAt } };
   }
 
@@ -117,6 +120,7 @@ export class Sessions {
       const session = this.open(id, record);
       if (!record || !session) return undefined;
       const data = change(session.data);
+      if (data.claims !== session.data.claims) await indexEmail(this.store, { ...session, data });
       if (await this.store.replace(keyOf(id), record.value, this.keyring.seal(data, id))) return { ...session, data };
     }
   }

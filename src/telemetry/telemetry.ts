@@ -11,6 +11,8 @@ const AUDIT_LEVELS = {
   device_bound: 'info',
   device_proof_refused: 'warn',
   logout_refused: 'warn',
+  signal: 'info',
+  signal_refused: 'warn',
   refresh: 'debug',
   refresh_failed: 'warn',
   session_end: 'info',

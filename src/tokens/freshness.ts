@@ -1,6 +1,6 @@
 import { renewalMargin, travelMargin } from '../oauth/provider-calls.js';
 import type { TokenSet } from '../oidc/request-tokens.js';
-import type { Session, Token } from '../sessions/session.js';
+import type { Session, SessionData, Token } from '../sessions/session.js';
 
 const UNKNOWN_LIFETIME_RENEWAL = 5 * 60_000;
 const REFUSAL_COOLDOWN = 30_000;
@@ -34,6 +34,14 @@ export function claimsDueAt(session: Session): number {
   const { receivedAt, lifetime } = accessToken;
   if (!refreshToken || lifetime === undefined) return claimsTooOldAt(session);
   return Math.min(claimsTooOldAt(session), Math.min(claimsAt, receivedAt) + lifetime - travelMargin(lifetime));
+}
+
+/** Ages the claims just so far that they are due now, so that `claimsGrace` counts from here and never starts again. */
+export function withClaimsDue({ data, provider }: Pick<Session, 'data' | 'provider'>): SessionData {
+  const { lifetime } = data.accessToken;
+  const withToken = data.refreshToken && lifetime !== undefined ? lifetime - travelMargin(lifetime) : Infinity;
+  const dueNow = Date.now() - Math.min(provider.config.claimsMaxAge, withToken);
+  return { ...data, claimsAt: Math.min(data.claimsAt ?? dueNow, dueNow) };
 }
 
 /** An API that refuses the replacement too is broken, and must not cause a refresh per call. */

@@ -90,6 +90,9 @@ export function resolveProvider(
   for (const [key, url] of Object.entries(settings.endpoints ?? {})) {
     checkPlainHttp(scope.at('endpoints'), key, url, defaults.allowInsecureHttp);
   }
+  for (const key of ['issuer', 'jwksUrl'] as const) {
+    checkPlainHttp(scope.at('signals'), key, settings.signals?.[key], defaults.allowInsecureHttp);
+  }
   if (name === 'any') scope.report('', 'cannot be a name, since routes use it for all providers; choose another');
   // JavaScript lists such keys first, which would change who is the first provider.
   if (/^\d+$/.test(name)) scope.report('', 'cannot be a name, since it is only digits; add a letter');

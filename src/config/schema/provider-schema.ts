@@ -143,6 +143,19 @@ export const providerSchema = section({
   logoutEndsAllSessions: flag
     .prefault(false)
     .describe("A back-channel logout ends all of the user's sessions, not just the one that it names."),
+  signals: section({
+    audience: text.describe("The `aud` of the stream's events, which the transmitter picks."),
+    issuer: httpUrl
+      .optional()
+      .describe("The transmitter's name; by default `issuer`, or with Okta's preset its origin."),
+    jwksUrl: endpointUrl.describe("The keys that sign events; by default from the transmitter's metadata."),
+    delivery: z
+      .enum(['push', 'poll'])
+      .prefault('push')
+      .describe('Whether the transmitter posts events to `/bff/signals`, or the gateway fetches them.'),
+  })
+    .optional()
+    .describe("End or refresh sessions on the provider's Shared Signals events (CAEP and RISC)."),
   allowInsecurePasswordGrant: flag
     .prefault(false)
     .describe('Serve `POST /bff/password-login`. Deprecated by RFC 9700: the app sees the password.'),
