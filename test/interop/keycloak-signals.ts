@@ -31,7 +31,14 @@ export function describeSignals() {
     const newPassword = { type: 'password', value: 'another-password-for-tests' };
     it.each([
       ['signs the user out everywhere', 'POST', '/logout', undefined, 'iss_sub', 'session-revoked'],
-      ['sets a new password, naming users by email', 'PUT', '/reset-password', newPassword, 'email', 'credential-change'],
+      [
+        'sets a new password, naming users by email',
+        'PUT',
+        '/reset-password',
+        newPassword,
+        'email',
+        'credential-change',
+      ],
     ])('ends the session when an administrator %s', async (_name, method, path, body, format, type) => {
       const { realm, shop } = await openReceiver({ 'ssf.userSubjectFormat': format });
       await shop.tokenAt('/api');

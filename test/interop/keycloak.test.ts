@@ -7,6 +7,7 @@ import { describeCheck } from './keycloak-check.js';
 import { describeLogout } from './keycloak-logout.js';
 import { shared } from './keycloak-shop.js';
 import { describeSignIn } from './keycloak-sign-in.js';
+import { describeSignals } from './keycloak-signals.js';
 import { testWhatTakesTime } from './keycloak-slow.js';
 import { describeTokens } from './keycloak-tokens.js';
 
@@ -23,5 +24,6 @@ describeWith(KEYCLOAK_PROGRAMS, 'Keycloak', () => {
   describeLogout();
   describeTokens();
   describeCheck();
+  describeSignals();
   testWhatTakesTime();
 });

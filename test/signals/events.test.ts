@@ -36,8 +36,14 @@ beforeAll(async () => {
         providers: { main: byHand(provider, CLIENT_ID), partner: byHand(partner, AUDIENCE) },
         routes: [
           { path: '/api', api, provider: 'any' },
-          { path: '/staff', api, require: { roles: 'staff' } },
-          { path: '/machine', api, auth: 'bearer', bearer: { audience: CLIENT_ID, allowIdTokenLookalikes: true } },
+          { path: '/staff', api, provider: 'main', require: { roles: 'staff' } },
+          {
+            path: '/machine',
+            api,
+            provider: 'main',
+            auth: 'bearer',
+            bearer: { audience: CLIENT_ID, allowIdTokenLookalikes: true },
+          },
         ],
       };
     },
@@ -242,6 +248,8 @@ describe('changed claims', () => {
     await send(CLAIMS, byUser(session));
     onTestFinished(provider.fail('token', { status: 503 }));
     expect([await session.status('/staff'), session.refreshes().length]).toEqual([200, 1]);
+    const { port: via } = await otherNode({ claimsGrace: '1ms' });
+    expect(await session.status('/staff', { via })).toBe(503);
   });
 
   it('are not covered by a refresh that was already under way', async () => {
@@ -271,7 +279,8 @@ describe('what is no event', () => {
   const altered = (claims, header = {}) => sign(DISABLED, byUser(session), { claims, header });
   const untyped = { typ: undefined };
   const logoutEvents = { 'http://schemas.openid.net/event/backchannel-logout': {}, [eventType(DISABLED)]: {} };
-  const forged = () => signEvent(partner, DISABLED, byUser(session), { claims: { iss: provider.issuer, aud: CLIENT_ID } });
+  const forged = () =>
+    signEvent(partner, DISABLED, byUser(session), { claims: { iss: provider.issuer, aud: CLIENT_ID } });
 
   it.each([
     ['an empty body', () => '', 'invalid_request'],
@@ -320,7 +329,9 @@ describe('what is no event', () => {
         { requiredKeys: [] },
       ),
     }));
-    const spoiled = fc.dictionary(fc.constantFrom('iss', 'aud', 'iat', 'jti', 'events', 'sub_id'), junk, { maxKeys: 1 });
+    const spoiled = fc.dictionary(fc.constantFrom('iss', 'aud', 'iat', 'jti', 'events', 'sub_id'), junk, {
+      maxKeys: 1,
+    });
     const details = fc.oneof(fc.record({ subject, event_timestamp: junk, change_type: junk, state: junk }), junk);
     const names = fc.constantFrom(REVOKED, DISABLED, CLAIMS, 'ssf/verification');
     const seen = new Set();
