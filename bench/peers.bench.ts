@@ -1,22 +1,17 @@
 import { it } from 'vitest';
 import { startRedis } from '../test/support/redis.js';
+import { FILE, LARGE_REPLY } from './support/configs.js';
 import { offerFixedRate } from './support/fixed-rate.js';
 import { measureInTurns, median, ROUNDS, ratioOf, SECONDS } from './support/load.js';
-import { printRates, printTable, verdict, whole } from './support/report.js';
-import {
-  startApache,
-  startCaddy,
-  startCoatcheck,
-  startExpress,
-  startNginx,
-  startSurroundings,
-} from './support/subjects.js';
+import { atLeast, atMost, printRates, printTable, printTargets, whole } from './support/report.js';
+import { startApache, startCaddy, startCoatcheck, startOauth2Proxy, startSurroundings } from './support/subjects.js';
 
-async function compareLatency(subjects, rate) {
+async function compareLatency(subjects, rate, ca) {
   const runs = subjects.map(() => []);
   // A tail is noisier than a rate, so it gets more rounds.
-  for (let round = 0; round < 3 * ROUNDS; round++) {
-    for (const [index, subject] of subjects.entries()) runs[index].push(await offerFixedRate(subject, rate, SECONDS));
+  for (let round = 0; round < 2 * ROUNDS; round++) {
+    for (const [index, subject] of subjects.entries())
+      runs[index].push(await offerFixedRate(subject, rate, SECONDS, ca));
   }
   const percentiles = (index, share) => runs[index].map((sorted) => sorted[Math.floor(sorted.length * share)]);
   const rows = subjects.map(({ name }, index) => [
@@ -27,34 +22,37 @@ async function compareLatency(subjects, rate) {
   return subjects.map((_, index) => percentiles(index, 0.99));
 }
 
-it('signed-in 1 KB GET, beside the peers', async () => {
-  const around = await startSurroundings();
+it('signed in, over TLS and HTTP/2, beside the peers', async () => {
+  const around = await startSurroundings({ secure: true });
   const redis = await startRedis();
-  const subjects = [
-    await startCoatcheck('Coatcheck, embedded store', around),
-    await startCoatcheck('Coatcheck, Redis', around, { session: { store: redis.url } }),
+  const [ours, apache, caddy] = [
+    await startCoatcheck('Coatcheck', around),
     await startApache(around),
-    await startExpress(around),
     await startCaddy(around),
-    await startNginx(around),
   ];
-  const results = await measureInTurns(subjects);
-  printRates('Signed-in 1 KB GET', results);
+  const oauth2Proxies = [await startOauth2Proxy(around), await startOauth2Proxy(around, redis.url)];
+  async function compare(title, subjects, call = {}) {
+    const results = await measureInTurns(subjects.map((subject) => ({ ...subject, ...call })));
+    printRates(title, results);
+    return results.map(({ rates }) => rates);
+  }
 
-  const [embedded, withRedis, apache, express, caddy] = results.map(({ rates }) => rates);
-  const [ourP99, redisP99, apacheP99] = await compareLatency(subjects.slice(0, 3), median(apache) / 2);
-  const times = (name, ratio, least) => [name, ratio.toFixed(2), `${least} or more`, verdict(ratio >= least)];
-  const p99 = (name, ratio) => [name, ratio.toFixed(2), '1 or less', verdict(ratio <= 1)];
-  printTable(
-    'Targets',
-    ['Ratio', 'Measured', 'Target', ''],
-    [
-      times('Rate, embedded store to mod_auth_openidc', ratioOf(embedded, apache), 1.5),
-      times('Rate, Redis to mod_auth_openidc', ratioOf(withRedis, apache), 1.3),
-      times('Rate, embedded store to Express', ratioOf(embedded, express), 8),
-      times('Rate, embedded store to Caddy', ratioOf(embedded, caddy), 1),
-      p99('p99, embedded store to mod_auth_openidc', ratioOf(ourP99, apacheP99)),
-      p99('p99, Redis to mod_auth_openidc', ratioOf(redisP99, apacheP99)),
-    ],
-  );
+  const small = await compare('1 KB of JSON', [
+    ours,
+    apache,
+    caddy,
+    ...oauth2Proxies.map((one) => ({ ...one, lacksHttp2: true })),
+  ]);
+  const [toApache, toCaddy, ...toOauth2Proxy] = small.slice(1).map((rates) => ratioOf(small[0], rates));
+  const large = await compare('A reply of 256 KB', [ours, caddy], { path: '/api/large', bytes: LARGE_REPLY.length });
+  const file = await compare('A file of 20 KB', [ours, caddy], { path: '/logo.png', bytes: FILE.length });
+  const tails = await compareLatency([ours, apache], median(small[1]) / 2, around.ca.cert);
+  printTargets([
+    atLeast('1 KB, to mod_auth_openidc', toApache, 2.2),
+    atLeast('1 KB, to Caddy', toCaddy, 1.15),
+    atLeast('1 KB, to the faster oauth2-proxy', Math.min(...toOauth2Proxy), 1.5),
+    atLeast('256 KB, to Caddy', ratioOf(...large), 1),
+    atLeast('A file, to Caddy', ratioOf(...file), 1.5),
+    atMost("p99, to mod_auth_openidc's", ratioOf(...tails), 1),
+  ]);
 });

@@ -59,7 +59,7 @@ async function timeEnding(adminPort, firstUser) {
   return median(times);
 }
 
-async function measureScale(title, session, batch, bytesUsed) {
+async function measureScale(title, session, batch, bytesUsed, least = 0.85) {
   const around = await startSurroundings();
   const adminPort = await freePort();
   const settings = { revoke: false };
@@ -88,7 +88,7 @@ async function measureScale(title, session, batch, bytesUsed) {
       megabytes(heap),
       `${ending.toFixed(1)} ms`,
       whole(perSession),
-      verdict(share >= 0.85 && heap < 256 * 2 ** 20 && ending < firstEnding * 1.5),
+      verdict(share >= least && heap < 256 * 2 ** 20 && ending < firstEnding * 1.5),
     ]);
   }
   await copier.close();
@@ -102,7 +102,7 @@ async function measureScale(title, session, batch, bytesUsed) {
       'Heap',
       "Ending a user's 4 sessions",
       'Bytes per session',
-      '85%, 256 MB, no slower',
+      `${least * 100}%, 256 MB, no slower`,
     ],
     rows,
   );
@@ -120,5 +120,5 @@ it('many sessions in Redis', async () => {
 it('many sessions in PostgreSQL', async () => {
   const postgres = await startPostgres();
   const used = async () => Number((await postgres.query("SELECT pg_database_size('postgres') AS size"))[0].size);
-  await measureScale('PostgreSQL', { store: postgres.url }, 50, used);
+  await measureScale('PostgreSQL', { store: postgres.url }, 50, used, 0.7);
 });

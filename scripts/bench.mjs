@@ -1,11 +1,10 @@
 // Usage: bench.mjs [PART]... or bench.mjs --soak
 // Vitest only lends its TypeScript loader and the test fixtures. It and all load run on the first core.
 import { availableParallelism } from 'node:os';
-import { join } from 'node:path';
-import { installPackages, installRootPackages } from './install-packages.mjs';
+import { installRootPackages } from './install-packages.mjs';
 import { installPrograms } from './install-programs.mjs';
 import { NEEDED_BY } from './programs.mjs';
-import { ROOT, run, runNode } from './run.mjs';
+import { run, runNode } from './run.mjs';
 
 const soak = process.argv[2] === '--soak';
 const vitest = ['node_modules/vitest/vitest.mjs', 'run', '--config', 'bench/vitest.config.ts'];
@@ -16,9 +15,7 @@ function runBenchmark(parts) {
     return false;
   }
   const files = parts.length > 0 ? parts.map((part) => `${part}.bench.ts`) : ['.bench.ts'];
-  return (
-    installPackages(join(ROOT, 'bench/peers')) && run('taskset', ['-c', '0', process.execPath, ...vitest, ...files])
-  );
+  return run('taskset', ['-c', '0', process.execPath, ...vitest, ...files]);
 }
 
 const ready =

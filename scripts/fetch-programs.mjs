@@ -26,6 +26,7 @@ const CLIENTS = {
       folder,
       ...names,
     ]),
+  go: ([name], folder) => run('go', ['install', name], { env: { ...process.env, GOBIN: folder } }),
   maven: ([name], folder) =>
     run('mvn', ['-q', '-B', 'dependency:copy', `-Dartifact=${name}`, `-DoutputDirectory=${folder}`], { cwd: folder }) &&
     unpack(folder),

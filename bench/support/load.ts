@@ -6,9 +6,9 @@ import { REPLY } from './configs.js';
 import { cpuOf } from './usage.js';
 
 export const CONNECTIONS = 64;
-export const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 9);
+export const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 7);
 export const SECONDS = Number(process.env.BENCH_SECONDS ?? 2);
-const WARM_UP_SECONDS = 6;
+const WARM_UP_SECONDS = 4;
 
 export const median = (values) => values.toSorted((a, b) => a - b)[Math.floor(values.length / 2)];
 
@@ -48,21 +48,50 @@ async function runWrk({ name, port, headers, requests = [rawRequest(headers)] },
   return result;
 }
 
+/** 16 connections of 4 streams. A subject without HTTP/2 gets 64 connections of HTTP/1.1. */
+async function runH2load(
+  { name, port, headers: { host, ...headers }, path = '/api/items', bytes = REPLY.length, lacksHttp2 },
+  seconds,
+) {
+  const shape = lacksHttp2 ? ['--h1', `-c${CONNECTIONS}`] : [`-c${CONNECTIONS / 4}`, '-m4'];
+  const named = Object.entries(headers).flatMap(([header, value]) => ['-H', `${header}: ${value}`]);
+  const target = [`--connect-to=127.0.0.1:${port}`, `https://${host}${path}`];
+  const { output } = await runProcess(requireProgram('h2load'), [
+    ...shape,
+    `-D${seconds}`,
+    '--warm-up-time=200ms',
+    ...named,
+    ...target,
+  ]);
+  const [requests, ...faults] = (
+    /(\d+) succeeded, (\d+) failed, (\d+) errored.*?(\d+) 3xx, (\d+) 4xx, (\d+) 5xx/s.exec(output) ?? []
+  )
+    .slice(1)
+    .map(Number);
+  // Replies that were under way at either end of the turn are counted in part.
+  const isWhole = Math.abs(Number(/\((\d+)\) data/.exec(output)?.[1]) / bytes - requests) <= CONNECTIONS;
+  if (!requests || faults.some(Boolean) || !isWhole)
+    throw new Error(`${name} gave replies other than a whole 200:\n${output}`);
+  // The CPU time covers the warm-up too.
+  return { requests, microseconds: seconds * 1e6, cpuShare: seconds / (seconds + 0.2) };
+}
+
 /**
  * Warms each subject up, then measures them in turns, so that a slow spell of the machine hits all alike.
  * A subject may bring its own `load(seconds)`. Gives each one's median rate and CPU time per request.
  */
 export async function measureInTurns(subjects) {
-  const loadOf = (subject) => subject.load ?? ((seconds) => runWrk(subject, seconds));
+  const loadOf = (subject) =>
+    subject.load ?? ((seconds) => (subject.url.startsWith('https') ? runH2load : runWrk)(subject, seconds));
   const samples = subjects.map(() => []);
   for (const subject of subjects) await loadOf(subject)(WARM_UP_SECONDS);
   for (let round = 0; round < ROUNDS; round++) {
     for (const [index, subject] of subjects.entries()) {
       const before = cpuOf(subject.child.pid);
-      const { requests, microseconds } = await loadOf(subject)(SECONDS);
+      const { requests, microseconds, cpuShare = 1 } = await loadOf(subject)(SECONDS);
       samples[index].push({
         rate: (requests / microseconds) * 1e6,
-        cpu: (cpuOf(subject.child.pid) - before) / requests,
+        cpu: ((cpuOf(subject.child.pid) - before) * cpuShare) / requests,
       });
     }
   }

@@ -24,3 +24,7 @@ export function printRates(title, results) {
     ]),
   );
 }
+
+export const atLeast = (name, ratio, least) => [name, ratio.toFixed(2), `${least} or more`, verdict(ratio >= least)];
+export const atMost = (name, ratio, most) => [name, ratio.toFixed(2), `${most} or less`, verdict(ratio <= most)];
+export const printTargets = (rows) => printTable('Targets', ['Ratio', 'Measured', 'Target', ''], rows);
