@@ -10,7 +10,7 @@ import type { Engine } from '../gateway/engine.js';
 import { type Resource, runPipeline } from '../gateway/pipeline.js';
 import { refuseDirectly } from '../gateway/proxy-entry.js';
 import { type Runtime, warnOfFindings } from '../gateway/runtime.js';
-import type { Exchange, NodeRequest } from '../http/exchange.js';
+import type { AnyRequest, Exchange, NodeRequest } from '../http/exchange.js';
 import type { Refusal } from '../http/refusal.js';
 import type { NodeResponse } from '../http/reply.js';
 import { responseFor } from '../http/upgrade-response.js';
@@ -43,7 +43,8 @@ const LAST_WORDS = 300;
 /** The host app writes the reply, so what we would add to it is set beforehand. */
 function handToHost(exchange: Exchange, caller: Caller | undefined): void {
   const { isWebSocket } = exchange;
-  const { response, corsOrigin, headers: replyHeaders } = exchange.reply;
+  const { corsOrigin, headers: replyHeaders } = exchange.reply;
+  const response = exchange.reply.response as NodeResponse;
   const isEventStream = (): boolean => String(response.getHeader('content-type')).startsWith('text/event-stream');
   Object.defineProperty(exchange.lifetime, 'streaming', { get: () => isWebSocket || isEventStream() });
   const cut = (): unknown => exchange.lifetime.closed || exchange.reply.cut();
@@ -63,7 +64,7 @@ function handToHost(exchange: Exchange, caller: Caller | undefined): void {
 
 /** Makes guards, and remembers whom they let through. */
 export class LocalGuards {
-  private readonly admissions = new WeakMap<NodeRequest, Admission>();
+  private readonly admissions = new WeakMap<AnyRequest, Admission>();
 
   constructor(private readonly engine: Engine) {}
 

@@ -59,7 +59,9 @@ export class CallWatcher {
   private tick(): void {
     const now = Date.now();
     const watched: Exchange[] = [];
+    const clock = performance.now();
     for (const call of this.calls.list()) {
+      call.reply.cutIfUnread(clock);
       if (call.lifetime.sessions.length > 0) watched.push(call);
       if ((call.lifetime.tokenExpiresAt ?? Infinity) <= now && isStream(call)) {
         call.lifetime.interrupt(tokenExpired());

@@ -3,10 +3,10 @@ import type { Duplex } from 'node:stream';
 import type { Config } from '../config/parse-config.js';
 import { createBatch } from '../http/batch.js';
 import { waitAtMost } from '../http/deadline.js';
-import { Exchange, type NodeRequest } from '../http/exchange.js';
+import { type AnyRequest, Exchange } from '../http/exchange.js';
 import { OpenCalls } from '../http/open-calls.js';
 import { Refusal, toRefusal } from '../http/refusal.js';
-import type { NodeResponse } from '../http/reply.js';
+import type { AnyResponse } from '../http/reply.js';
 import { discardRest } from '../http/request-body.js';
 import { responseFor } from '../http/upgrade-response.js';
 import { Background } from '../sessions/background.js';
@@ -74,7 +74,7 @@ export class Engine {
   }
 
   /** Every request starts here, and is recorded when its reply closes. */
-  open(request: NodeRequest, response: NodeResponse): Exchange {
+  open(request: AnyRequest, response: AnyResponse): Exchange {
     const { trustedProxies, main, telemetry } = this.runtime;
     const exchange = new Exchange(
       request,
@@ -90,20 +90,21 @@ export class Engine {
       exchange.lifetime.closed = true;
       this.calls.delete(slot);
       exchange.lifetime.interrupt(CLIENT_LEFT);
-      if (exchange.reply.isByHostApp) exchange.reply.status = exchange.isWebSocket ? 101 : response.statusCode;
+      if (exchange.reply.isByHostApp)
+        exchange.reply.status = exchange.isWebSocket ? 101 : (response as ServerResponse).statusCode;
       // The client may have left before the pipeline has read the target.
       if (!exchange.path && exchange.target.startsWith('/')) [exchange.path = ''] = exchange.target.split(/[?#]/, 1);
       telemetry.record(exchange);
     };
     // A host app may have kept the request until after its client left.
-    if (request.socket.destroyed) queueMicrotask(close);
+    if ('destroyed' in request.socket && request.socket.destroyed) queueMicrotask(close);
     exchange.reply.body.on('close', close);
     return exchange;
   }
 
   readonly proxy: Work = (exchange, runtime) => runPipeline(exchange, runtime.receive(exchange), proxyEntry);
 
-  serve(request: NodeRequest, response: NodeResponse, awaitsContinue = false, work = this.proxy): void {
+  serve(request: AnyRequest, response: AnyResponse, awaitsContinue = false, work = this.proxy): void {
     const exchange = this.open(request, response);
     exchange.awaitsContinue = awaitsContinue;
     this.run(exchange, work);

@@ -1,14 +1,18 @@
 import type { IncomingHttpHeaders, IncomingMessage } from 'node:http';
 import type { Http2ServerRequest } from 'node:http2';
+import type { Readable } from 'node:stream';
 import { type SplitCookies, splitCookies } from './cookies.js';
 import { Lifetime } from './lifetime.js';
 import type { PublicUrl } from './public-url.js';
 import type { Refusal } from './refusal.js';
-import { type NodeResponse, Reply } from './reply.js';
+import { type AnyResponse, Reply } from './reply.js';
 import { randomSecret } from './secrets.js';
+import { StreamRequest } from './stream-request.js';
 import type { Peer } from './trusted-proxies.js';
 
 export type NodeRequest = IncomingMessage | Http2ServerRequest;
+/** A host app's request, or one from our own listener. */
+export type AnyRequest = NodeRequest | StreamRequest;
 
 /** How far a request got in the pipeline. The last two are the admin listener's: `poll` is the console refreshing itself. */
 export type Step =
@@ -32,7 +36,7 @@ const ID_PREFIX = randomSecret(9).replace(/[-_]/g, 'x');
 let requestCount = 0;
 
 /** Express cuts its mount path off `url`. */
-export const targetOf = (request: NodeRequest): string =>
+export const targetOf = (request: AnyRequest): string =>
   (request as { originalUrl?: string }).originalUrl ?? request.url ?? '';
 
 export const askedHostOf = (peer: Peer, headers: IncomingHttpHeaders): string =>
@@ -84,8 +88,8 @@ export class Exchange {
   private splitCookies?: SplitCookies = undefined;
 
   constructor(
-    readonly request: NodeRequest,
-    response: NodeResponse,
+    readonly request: AnyRequest,
+    response: AnyResponse,
     readonly peer: Peer,
     /** The site's URL on the host whose cookies the request carries. */
     public publicUrl: PublicUrl,
@@ -99,6 +103,11 @@ export class Exchange {
     this.reply = new Reply(this, response);
     // Node tells of the close of an HTTP/2 HEAD only after end(), however the stream ended.
     if (this.method === 'HEAD' && 'stream' in response) response.stream.once('close', () => response.end());
+  }
+
+  /** The request's body. */
+  get source(): Readable {
+    return this.request instanceof StreamRequest ? this.request.stream : this.request;
   }
 
   get cookies(): SplitCookies {

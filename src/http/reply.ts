@@ -1,20 +1,29 @@
 import { type IncomingMessage, ServerResponse, STATUS_CODES } from 'node:http';
-import type { Http2ServerRequest, Http2ServerResponse } from 'node:http2';
+import type {
+  Http2ServerRequest,
+  Http2ServerResponse,
+  OutgoingHttpHeaders,
+  ServerHttp2Stream,
+  ServerStreamResponseOptions,
+} from 'node:http2';
 import type { Socket } from 'node:net';
 import type { Duplex, Writable } from 'node:stream';
 import { foldHeaders, type HeaderList, headerIn } from './header-list.js';
 import type { Lifetime } from './lifetime.js';
 import type { CheckedUrl } from './public-url.js';
 import { Refusal } from './refusal.js';
+import type { StreamRequest } from './stream-request.js';
 
 export type NodeResponse = ServerResponse | Http2ServerResponse;
+/** A host app's response, or a bare HTTP/2 stream of our own listener. */
+export type AnyResponse = NodeResponse | ServerHttp2Stream;
 
 /** What a reply needs of its exchange. */
 interface Asked {
   readonly id: string;
   readonly method: string;
   readonly isHttp2: boolean;
-  readonly request: IncomingMessage | Http2ServerRequest;
+  readonly request: IncomingMessage | Http2ServerRequest | StreamRequest;
   readonly lifetime: Lifetime;
   readonly record: { refusal?: Refusal };
 }
@@ -43,6 +52,19 @@ const NO_SITE: SiteReplies = { defaultHeaders: [], pageStyle: {} };
 const isUntouched = (response: ServerResponse): boolean =>
   response.writeHead === ServerResponse.prototype.writeHead && response.getHeaderNames().length === 0;
 
+/** Node throws at a reply to a stream that is gone but has not told of its close yet. */
+function respond(
+  stream: ServerHttp2Stream,
+  status: number,
+  headers: HeaderList,
+  options: ServerStreamResponseOptions,
+): void {
+  if (stream.destroyed || stream.closed) return;
+  const head: OutgoingHttpHeaders = foldHeaders(headers);
+  head[':status'] = status;
+  stream.respond(head, options);
+}
+
 /** The way back to the client. */
 export class Reply {
   /** Zero until the head has been written. */
@@ -62,11 +84,13 @@ export class Reply {
   /** Reports a failure in the protocol's own way after the head has gone, where it has one. */
   endWithTrailers?: (trailers: HeaderList) => void = undefined;
 
+  /** When the last bytes were handed over, if the client has not taken them yet. */
+  private endedAt = Infinity;
   private encoder?: Duplex = undefined;
 
   constructor(
     private readonly exchange: Asked,
-    readonly response: NodeResponse,
+    readonly response: AnyResponse,
   ) {}
 
   get body(): Writable {
@@ -86,20 +110,38 @@ export class Reply {
   }
 
   /** Mutates and keeps `headers`: the caller must not reuse the array. */
-  writeHead(status: number, headers: HeaderList): void {
+  writeHead(status: number, headers: HeaderList, waitForTrailers = false): void {
     this.complete(status, headers);
     const response = this.response as ServerResponse;
-    if (this.exchange.isHttp2) this.setHead(status, headers).flushHeaders();
+    if ('respond' in this.response) respond(this.response, status, headers, { waitForTrailers });
+    else if (this.exchange.isHttp2) this.setHead(status, headers).flushHeaders();
     else if (isUntouched(response)) response.writeHead(status, STATUS_CODES[status] ?? 'Unknown', headers);
     else this.setHead(status, headers).writeHead(status);
+  }
+
+  writeContinue(): void {
+    const { response } = this;
+    if (!('respond' in response)) response.writeContinue();
+    else if (!response.closed && !response.destroyed && !response.headersSent)
+      response.additionalHeaders({ ':status': 100 });
+  }
+
+  /** Ends an HTTP/2 reply whose head was written with `waitForTrailers`. */
+  sendTrailers(trailers: HeaderList): void {
+    const response = this.response as Http2ServerResponse | ServerHttp2Stream;
+    const folded = foldHeaders(trailers);
+    if ('respond' in response) response.once('wantTrailers', () => response.closed || response.sendTrailers(folded));
+    else response.addTrailers(folded);
+    this.body.end();
   }
 
   /** Answers a WebSocket handshake and hands over its socket. */
   switchProtocols(headers: HeaderList): Socket {
     this.complete(101, headers);
+    const { socket } = this.exchange.request as IncomingMessage;
     const lines = headers.map((text, index) => (index % 2 ? `${text}\r\n` : `${text}: `));
-    this.exchange.request.socket.write(`HTTP/1.1 101 Switching Protocols\r\n${lines.join('')}\r\n`, 'latin1');
-    return this.exchange.request.socket;
+    socket.write(`HTTP/1.1 101 Switching Protocols\r\n${lines.join('')}\r\n`, 'latin1');
+    return socket;
   }
 
   /** Sends a whole reply. Without a body HTTP/2 sends one frame, as gRPC needs for a bare status. */
@@ -109,6 +151,10 @@ export class Reply {
     // Node 20 throws at a reply to a stream that is gone but has not told of its close yet.
     if ('stream' in this.response && (this.response.stream.destroyed || this.response.stream.closed)) {
       this.complete(status, headers);
+      return;
+    }
+    if (body === undefined && 'respond' in this.response) {
+      respond(this.response, status, this.complete(status, headers), { endStream: true });
       return;
     }
     if (body === undefined && this.exchange.isHttp2) {
@@ -128,22 +174,24 @@ export class Reply {
     else {
       // Node joins text to the head. Sent before end() adds its empty write, that is one plain write and no vector.
       this.body.write(last.toString('latin1'), 'latin1');
-      this.exchange.request.socket.uncork();
+      (this.exchange.request as IncomingMessage).socket.uncork();
       this.body.end();
     }
-    if (this.body.writableLength > 0 && !this.exchange.lifetime.closed) this.awaitClient();
+    if (this.body.writableLength > 0) this.endedAt = performance.now();
+  }
+
+  /** Called now and then for every open call, which costs less than a timer for each reply's end. */
+  cutIfUnread(now: number): void {
+    if (now - this.endedAt > this.idle) this.cutAsUnread();
   }
 
   /** Calls back once the client has read what we wrote, or has gone. One that has stopped reading is cut. */
-  awaitClient(then?: () => void): void {
-    const timer = setTimeout(() => {
-      this.exchange.record.refusal = new Refusal('request_timeout', 'The client stopped reading the reply.');
-      this.cut();
-    }, this.idle);
+  awaitClient(then: () => void): void {
+    const timer = setTimeout(() => this.cutAsUnread(), this.idle);
     const moved = (): void => {
       clearTimeout(timer);
       this.body.off('drain', moved).off('close', moved);
-      then?.();
+      then();
     };
     this.body.on('drain', moved).on('close', moved);
   }
@@ -162,10 +210,15 @@ export class Reply {
       this.response.destroy(new Error('The reply was cut'));
       return;
     }
-    const { socket, httpVersion } = this.exchange.request;
+    const { socket, httpVersion } = this.exchange.request as IncomingMessage;
     // To HTTP/1.0, which nginx speaks by default, a plain close is a proper end.
     if (httpVersion === '1.0' && !('encrypted' in socket) && socket.remotePort) socket.resetAndDestroy();
     else socket.destroy();
+  }
+
+  private cutAsUnread(): void {
+    this.exchange.record.refusal = new Refusal('request_timeout', 'The client stopped reading the reply.');
+    this.cut();
   }
 
   private complete(status: number, headers: HeaderList): HeaderList {

@@ -1,4 +1,3 @@
-import type { Readable } from 'node:stream';
 import type { Exchange } from './exchange.js';
 import { Refusal } from './refusal.js';
 
@@ -41,7 +40,7 @@ export class RequestBody {
     if ((exchange.headers['transfer-encoding'] ?? 'chunked').toLowerCase() !== 'chunked') {
       throw new Refusal('bad_request', 'The only Transfer-Encoding that the gateway takes is chunked.');
     }
-    if (exchange.request.readableDidRead) {
+    if (exchange.source.readableDidRead) {
       throw new Error('The host app has already read the request body; mount the gateway before any body parser.');
     }
   }
@@ -102,15 +101,14 @@ export class RequestBody {
       idle && setTimeout(() => this.fail(new Refusal('request_timeout', 'The request body stalled.')), idle);
     await new Promise<void>((resolve) => {
       this.wake = resolve;
-      this.exchange.request.resume();
+      this.exchange.source.resume();
     });
     clearTimeout(timer);
   }
 
   private listen(): void {
     this.listening = true;
-    const { request, reply, awaitsContinue, lifetime } = this.exchange;
-    const source: Readable = request;
+    const { request, source, reply, awaitsContinue, lifetime } = this.exchange;
     const { maxBytes = Infinity } = this.limits;
     const left = (): void => this.fail(new Refusal('bad_request', 'The request body was cut short.'));
     const take = (chunk: Buffer): void => {
@@ -130,7 +128,7 @@ export class RequestBody {
     this.exchange.reply.body.on('close', () => this.ended || left());
     if (lifetime.closed) queueMicrotask(left);
     // Only now, so that a refused client never sends its body.
-    else if (awaitsContinue) reply.response.writeContinue();
+    else if (awaitsContinue) reply.writeContinue();
   }
 
   private fail(refusal: Refusal): void {
@@ -141,7 +139,7 @@ export class RequestBody {
 
 /** A client that is still sending must be able to finish before it reads our reply, but not for ever. */
 export function discardRest(exchange: Exchange): void {
-  const source: Readable = exchange.request;
+  const { source } = exchange;
   if (exchange.isWebSocket || !exchange.hasBody || source.readableEnded) return;
   const timer = setTimeout(
     () => (exchange.isHttp2 ? exchange.reply.response.destroy() : source.destroy()),

@@ -106,7 +106,7 @@ export class GrpcCall {
     try {
       const given = this.attempt.onHead(status, bareStatus ?? headers);
       if (given && !bareStatus) {
-        exchange.reply.writeHead(200, withType(given, this.flavour));
+        exchange.reply.writeHead(200, withType(given, this.flavour), this.flavour === 'grpc');
         this.relay();
         return;
       }

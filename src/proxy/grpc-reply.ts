@@ -1,7 +1,6 @@
-import type { Http2ServerResponse } from 'node:http2';
 import type { Exchange } from '../http/exchange.js';
 import type { GrpcFlavour } from '../http/fetch-metadata.js';
-import { foldHeaders, type HeaderList } from '../http/header-list.js';
+import type { HeaderList } from '../http/header-list.js';
 import { Base64Encoder, MessageBoundaries, trailerFrame } from './grpc-web.js';
 
 /** Writes a gRPC reply in the flavour that the client speaks. */
@@ -26,10 +25,8 @@ export class GrpcReply {
     const { exchange, flavour } = this;
     // A status in the middle of a message would be read as part of it.
     if (!this.boundaries.between) exchange.reply.cut();
-    else if (flavour === 'grpc') {
-      (exchange.reply.response as Http2ServerResponse).addTrailers(foldHeaders(trailers));
-      exchange.reply.body.end();
-    } else {
+    else if (flavour === 'grpc') exchange.reply.sendTrailers(trailers);
+    else {
       const frame = trailerFrame(trailers);
       exchange.reply.body.end(this.text ? frame.toString('base64') : frame);
     }

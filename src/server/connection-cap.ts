@@ -4,6 +4,7 @@ import type { Exchange } from '../http/exchange.js';
 import type { OpenCalls } from '../http/open-calls.js';
 import { networkOf } from '../http/rate-limit.js';
 import { Refusal } from '../http/refusal.js';
+import type { Connection } from '../http/stream-request.js';
 import type { Log } from '../telemetry/log.js';
 
 const CROWDED_OUT = new Refusal('rate_limited', 'The gateway has too many connections, and this client the most.');
@@ -34,7 +35,7 @@ const capFor = (descriptors: number): number =>
   Math.max(8, Math.floor(Math.min(descriptors - 64, descriptors * 0.9) / 2));
 
 /** The same for a socket and for what TLS and HTTP/2 wrap it in. */
-const nameOf = ({ remoteAddress, remotePort, localPort }: Socket): string =>
+const nameOf = ({ remoteAddress, remotePort, localPort }: Connection): string =>
   `${remoteAddress} ${remotePort} ${localPort}`;
 
 const awaitsBody = (call: Exchange): boolean => call.hasBody && !call.request.complete && !call.lifetime.streaming;

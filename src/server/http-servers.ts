@@ -1,11 +1,13 @@
 import { createServer, IncomingMessage, type Server } from 'node:http';
 import { constants, createServer as createHttp2, type Http2Server, type ServerHttp2Session } from 'node:http2';
 import type { Socket } from 'node:net';
-import type { NodeRequest } from '../http/exchange.js';
-import type { NodeResponse } from '../http/reply.js';
+import type { TLSSocket } from 'node:tls';
+import type { AnyRequest } from '../http/exchange.js';
+import type { AnyResponse, NodeResponse } from '../http/reply.js';
+import { StreamRequest } from '../http/stream-request.js';
 
 export interface Handlers {
-  request(request: NodeRequest, response: NodeResponse, awaitsContinue: boolean): void;
+  request(request: AnyRequest, response: AnyResponse, awaitsContinue: boolean): void;
   /** Without it, a WebSocket handshake is an ordinary request. */
   upgrade?(request: IncomingMessage, socket: Socket, head: Buffer): void;
 }
@@ -33,6 +35,8 @@ class Request extends IncomingMessage {
     this.wantsUpgrade = wanted;
   }
 }
+
+const ignore = (): void => {};
 
 const queued = new WeakMap<Socket, { count: number }>();
 
@@ -107,6 +111,21 @@ function limitSession(session: ServerHttp2Session): void {
   });
 }
 
+function serveStreams(session: ServerHttp2Session, handlers: Handlers): void {
+  // Read once: a session's socket is a proxy object, and slow to ask.
+  const socket = session.socket as TLSSocket;
+  const { remoteAddress, remotePort, localPort } = socket;
+  const connection = { remoteAddress, remotePort, localPort, getPeerCertificate: socket.getPeerCertificate };
+  session.on('stream', (stream, headers, _flags, rawHeaders: string[] = []) => {
+    stream.on('error', ignore);
+    const expectation = headers.expect?.toLowerCase();
+    const status =
+      headers[':method'] === 'CONNECT' ? 405 : expectation && expectation !== '100-continue' ? 417 : undefined;
+    if (status) stream.respond({ ':status': status }, { endStream: true });
+    else handlers.request(new StreamRequest(stream, headers, rawHeaders, connection), stream, Boolean(expectation));
+  });
+}
+
 export function createHttp2Server(handlers: Handlers): Http2Server {
   const server = createHttp2({
     settings: { maxConcurrentStreams: STREAMS_PER_CONNECTION, maxHeaderListSize: LARGEST_HEAD },
@@ -121,6 +140,5 @@ export function createHttp2Server(handlers: Handlers): Http2Server {
   return server
     .on('session', deferEnding)
     .on('session', limitSession)
-    .on('request', (request, response) => handlers.request(request, response, false))
-    .on('checkContinue', (request, response) => handlers.request(request, response, true));
+    .on('session', (session) => serveStreams(session, handlers));
 }
