@@ -10,7 +10,7 @@ import { CLI } from '../test/support/process.js';
 import { startUpstream } from '../test/support/upstream.js';
 import { median } from './support/load.js';
 import { megabytes, printTable, verdict, whole } from './support/report.js';
-import { pinned, startCoatcheck, startSurroundings } from './support/subjects.js';
+import { NODE, pinned, startCoatcheck, startSurroundings } from './support/subjects.js';
 import { heapOf, residentOf } from './support/usage.js';
 
 const SOCKETS = 5000;
@@ -75,7 +75,7 @@ async function timeStart({ folder, port, child }, cores) {
   const times = [];
   for (let run = 0; run < 7; run++) {
     const start = performance.now();
-    const next = pinned(process.execPath, [CLI, 'serve', join(folder, 'coatcheck.json')], { cores });
+    const next = pinned(NODE, [CLI, 'serve', join(folder, 'coatcheck.json')], { cores });
     await next.waitUntil('readiness', async () => (await fetch(`http://127.0.0.1:${port}/bff/readyz`)).ok);
     times.push(performance.now() - start);
     await next.stop();

@@ -19,7 +19,7 @@ function runBenchmark(parts) {
 }
 
 const ready =
-  installPrograms(soak ? ['redis-server'] : NEEDED_BY.bench).length === 0 &&
+  installPrograms(NEEDED_BY[soak ? 'soak' : 'bench']).length === 0 &&
   installRootPackages() &&
   runNode(['scripts/build.mjs']);
 process.exitCode = ready && (soak ? runNode([...vitest, 'soak']) : runBenchmark(process.argv.slice(2))) ? 0 : 1;

@@ -109,6 +109,7 @@ export const NEEDED_BY = {
     'setpriv',
   ],
   newestNode: ['node-newest', 'redis-server', 'openssl'],
+  soak: ['redis-server', 'postgres', 'setpriv', 'pgrep'],
   bench: [
     'h2load',
     'oauth2-proxy',

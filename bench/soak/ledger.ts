@@ -8,12 +8,13 @@ export function createLedger() {
     "Requests that reached an upstream with another user's token or with none": 0,
     'Requests let in more than 1 s after their logout': 0,
     'Streams still open more than 1 s after their logout': 0,
+    "Requests let in with another host's cookie": 0,
     'POSTs that arrived twice': 0,
     'Refresh tokens used twice': 0,
     'Users signed out unasked': 0,
     'Process crashes': 0,
   };
-  const [WRONG_TOKEN, LATE_REQUEST, LATE_STREAM, POSTED_TWICE, REUSED, SIGNED_OUT, CRASH] = Object.keys(faults);
+  const [WRONG_TOKEN, LATE_REQUEST, LATE_STREAM, OTHER_HOST, POSTED_TWICE, REUSED, SIGNED_OUT, CRASH] = Object.keys(faults);
   const totals = new Map<string, number>();
   const posts = new Set();
   /** Refresh tokens that the provider has exchanged: whose, when, and whether the reply may have been lost. */
@@ -36,12 +37,13 @@ export function createLedger() {
     currentToken,
     crashed: (output) => blame(CRASH, output.slice(-2000)),
 
-    /** The `x-soak-*` headers say who sent the request, and how long after a logout. */
+    /** The `x-soak-*` headers say who sent the request, on which host they signed in, and how long after a logout. */
     arrived({ method, headers }) {
       const sub = headers.authorization && decodeJwt(headers.authorization.slice('Bearer '.length)).sub;
       if (!sub || sub !== headers['x-soak-user']) blame(WRONG_TOKEN, `${sub} for ${headers['x-soak-user']}`);
       if (Number(headers['x-soak-since-logout']) > GRACE)
         blame(LATE_REQUEST, `${sub}, ${headers['x-soak-since-logout']} ms`);
+      if (headers['x-forwarded-host'] !== headers['x-soak-home']) blame(OTHER_HOST, `${sub}, ${headers['x-forwarded-host']}`);
       if (method !== 'POST') return;
       if (posts.has(headers['x-soak-id'])) blame(POSTED_TWICE, sub);
       posts.add(headers['x-soak-id']);

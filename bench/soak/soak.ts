@@ -1,9 +1,10 @@
-// Mixed traffic on two nodes while one thing after another breaks. SOAK_MINUTES and SOAK_SEED change the run.
+// Mixed traffic on two nodes while one thing after another breaks. SOAK_MINUTES, SOAK_SEED and SOAK_STORE change the run.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Agent } from 'undici';
 import { expect, it } from 'vitest';
 import { atEnd, SESSION_KEY, startGatewayProcess } from '../../test/support/gateway.js';
 import { freePort } from '../../test/support/ports.js';
+import { startPostgres } from '../../test/support/postgres.js';
 import { startTestProvider } from '../../test/support/provider.js';
 import { startRedis } from '../../test/support/redis.js';
 import { startUpstream } from '../../test/support/upstream.js';
@@ -13,6 +14,8 @@ import { createLedger } from './ledger.js';
 import { beUser } from './user.js';
 
 const USERS = 500;
+const HOSTS = 50;
+const STORES = { redis: () => startRedis({ persist: true }), postgres: startPostgres };
 const DURATION = Math.min(Number(process.env.SOAK_MINUTES ?? 10), 25) * 60_000;
 /** From here on the first node is left alive, so that a leak has time to show. */
 const SETTLED_AT = 0.3 * DURATION;
@@ -76,7 +79,7 @@ async function during(milliseconds, begin, end) {
   await (end ?? undo)();
 }
 
-function troublesFor({ redis, provider, upstreams, ledger, random, names }, chooseNode) {
+function troublesFor({ store, provider, upstreams, ledger, random, names }, chooseNode) {
   const oneOf = (list) => list[Math.floor(random() * list.length)];
   async function kill(node) {
     const markBack = ledger.nodeKilled(node);
@@ -97,11 +100,11 @@ function troublesFor({ redis, provider, upstreams, ledger, random, names }, choo
   }
   return {
     'A node is killed': () => kill(chooseNode()),
-    'Redis is restarted': () => during(2000, redis.stop, redis.start),
+    'The store is restarted': () => during(2000, store.stop, store.start),
     'The provider fails': () => during(6000, () => provider.fail('token', oneOf([{ status: 503 }, { reset: true }]))),
     'An upstream dies': (upstream = oneOf(upstreams)) => during(4000, upstream.stop, upstream.start),
     'A node is drained': (node = chooseNode()) => node.stop('SIGTERM').then(node.start),
-    'Redis is frozen': () => during(6000, redis.freeze, redis.thaw),
+    'The store is frozen': () => during(6000, store.freeze, store.thaw),
     'The provider stalls': () => during(12_000, () => provider.fail('token', { stall: true, after: random() < 0.5 })),
     'Refresh replies are lost': loseReplies,
   };
@@ -128,13 +131,14 @@ it('survives faults with nothing let through and nobody signed out', async () =>
   });
   atEnd(provider.close);
   provider.rewrite('token', ledger.issued);
-  const redis = await startRedis({ persist: true });
+  const store = await STORES[process.env.SOAK_STORE ?? 'redis']();
+  const hosts = Array.from({ length: HOSTS - 1 }, (_, index) => `tool-${index}.localhost`);
   const upstreams = [await startWatchedUpstream(ledger), await startWatchedUpstream(ledger)];
   const config = {
     publicUrl: url,
     providers: { main: provider.config },
-    routes: [{ path: '/api', api: upstreams.map((upstream) => upstream.url) }],
-    session: { store: redis.url, keys: SESSION_KEY },
+    routes: ['localhost', ...hosts].map((host) => ({ path: '/api', host, api: upstreams.map((upstream) => upstream.url) })),
+    session: { store: store.url, keys: SESSION_KEY },
     shutdown: {},
     log: { access: false },
   };
@@ -147,9 +151,9 @@ it('survives faults with nothing let through and nobody signed out', async () =>
   const elapsed = () => performance.now() - start;
   const agent = new Agent();
   const world = {
-    url,
+    urls: [url, ...hosts.map((host) => `http://${host}:${ports[0]}`)],
     nodes,
-    redis,
+    store,
     provider,
     upstreams,
     ledger,

@@ -1,4 +1,4 @@
-// One user: signs in, makes calls and holds streams on either node, signs out, and tries the old cookie.
+// One user: signs in on one of the hosts, makes calls and holds streams on either node, signs out, and tries the old cookie.
 import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { WebSocket } from 'ws';
@@ -6,7 +6,10 @@ import { Visitor } from '../../test/support/visitor.js';
 
 const PATIENCE = 30_000;
 
-export async function beUser(name, { url, nodes, provider, ledger, random, agent, isOver }) {
+export async function beUser(name, { urls, nodes, provider, ledger, random, agent, isOver }) {
+  const anyUrl = () => urls[Math.floor(random() * urls.length)];
+  const url = anyUrl();
+  const own = { host: new URL(url).host, 'x-soak-home': new URL(url).host, 'x-soak-user': name };
   const anyPort = () => nodes[Math.floor(random() * nodes.length)].port;
 
   /** Gives the status, or 0 if no node answered. */
@@ -16,7 +19,7 @@ export async function beUser(name, { url, nodes, provider, ledger, random, agent
         method,
         path,
         body,
-        headers: { host: new URL(url).host, 'x-csrf': '1', 'x-soak-user': name, ...headers },
+        headers: { ...own, 'x-csrf': '1', ...headers },
       };
       const reply = await agent.request({
         origin: `http://127.0.0.1:${anyPort()}`,
@@ -31,8 +34,8 @@ export async function beUser(name, { url, nodes, provider, ledger, random, agent
   }
 
   async function signIn() {
-    const visitor = new Visitor();
-    await visitor.signIn(url, { user: name, via: anyPort(), signal: AbortSignal.timeout(PATIENCE) }).catch(() => {});
+    const visitor = new Visitor().route(urls[0], anyPort()).route(url, anyPort());
+    await visitor.signIn(url, { user: name, signal: AbortSignal.timeout(PATIENCE) }).catch(() => {});
     const cookie = visitor.cookieHeader(url);
     await visitor.close();
     return cookie.includes('XSRF-TOKEN') ? cookie : undefined;
@@ -41,7 +44,7 @@ export async function beUser(name, { url, nodes, provider, ledger, random, agent
   function openStream(cookie) {
     const socket = new WebSocket(`ws://127.0.0.1:${anyPort()}/api/live`, {
       origin: url,
-      headers: { cookie, 'x-soak-user': name },
+      headers: { ...own, cookie },
     });
     return socket.on('error', () => {}).on('open', () => ledger.count('WebSockets opened'));
   }
@@ -52,7 +55,7 @@ export async function beUser(name, { url, nodes, provider, ledger, random, agent
     for (; !isOver(); await sleep(500)) {
       const form = byProvider && `logout_token=${await provider.logoutToken({ sub: name })}`;
       const status = form
-        ? await send('POST', '/bff/backchannel', { 'content-type': 'application/x-www-form-urlencoded' }, form)
+        ? await send('POST', '/bff/backchannel', { host: new URL(urls[0]).host, 'content-type': 'application/x-www-form-urlencoded' }, form)
         : await send('GET', '/bff/logout', { cookie });
       if (status === 200 || status === 302) return true;
     }
@@ -84,6 +87,7 @@ export async function beUser(name, { url, nodes, provider, ledger, random, agent
     let isAlive = true;
     while (isAlive && !isOver() && random() > 0.03) {
       if (random() < 0.1 && !(socket?.readyState <= WebSocket.OPEN)) socket = openStream(cookie);
+      if (random() < 0.1) await send('GET', '/api/items', { cookie, host: new URL(anyUrl()).host });
       // A page makes several calls at once, and they reach both nodes.
       const statuses = await Promise.all(Array.from({ length: 1 + Math.floor(random() * 4) }, () => call(cookie)));
       isAlive = !statuses.includes(401);

@@ -1,5 +1,5 @@
-import { once } from 'node:events';
 import { type ClientHttp2Session, type ClientHttp2Stream, constants, type IncomingHttpHeaders } from 'node:http2';
+import { addAbortSignal } from 'node:stream';
 import type { GrpcFlavour } from '../http/fetch-metadata.js';
 import { grpcStatusForVerdict } from '../http/grpc-status.js';
 import { foldHeaders, type HeaderList, headerIn, withoutHeaders } from '../http/header-list.js';
@@ -38,9 +38,18 @@ function bareStatusOf(status: number, headers: HeaderList, isLast: boolean): Hea
   ];
 }
 
+function drainedOrClosed(stream: ClientHttp2Stream): Promise<void> {
+  return new Promise((resolve) => {
+    const done = (): void => {
+      stream.off('drain', done).off('close', done);
+      resolve();
+    };
+    stream.on('drain', done).on('close', done);
+  });
+}
+
 /** One call on an HTTP/2 connection, both directions at once. */
 export class GrpcCall {
-  private readonly cancellation = new AbortController();
   private readonly timers: NodeJS.Timeout[] = [];
   private readonly stream: ClientHttp2Stream;
   private firstByte?: NodeJS.Timeout;
@@ -57,16 +66,10 @@ export class GrpcCall {
     const { exchange, path, host, headers } = attempt;
     const left = timeLeft(exchange);
     if (left !== undefined && left <= 0) throw deadlinePassed();
-    const head = {
-      ...foldHeaders(withType(headers, 'grpc')),
-      ...(left !== undefined && { 'grpc-timeout': `${Math.ceil(left)}m` }),
-      te: 'trailers',
-      ':method': 'POST',
-      ':path': path,
-      ':authority': host,
-    };
-    // Only a signal makes Node reset with CANCEL and no half-close, which would pass for the end of the messages.
-    this.stream = session.request(head, { signal: this.cancellation.signal });
+    const head = foldHeaders([':method', 'POST', ':path', path, ':authority', host, ...withType(headers, 'grpc')]);
+    head.te = 'trailers';
+    if (left !== undefined) head['grpc-timeout'] = `${Math.ceil(left)}m`;
+    this.stream = session.request(head);
     exchange.lifetime.streaming = true;
     exchange.lifetime.onInterrupt = (refusal) => this.finish(refusal);
 
@@ -83,7 +86,7 @@ export class GrpcCall {
     const { exchange, body } = this.attempt;
     for await (const chunk of body ? readMessages(exchange, body, this.flavour) : []) {
       if (stream.closed || this.over) return;
-      if (!stream.write(chunk)) await once(stream, 'drain', { signal: this.cancellation.signal });
+      if (!stream.write(chunk)) await drainedOrClosed(stream);
     }
     if (this.over) return;
     stream.end();
@@ -158,7 +161,8 @@ export class GrpcCall {
     const { stream } = this;
     // Node reports the close only after the end, and a stream that both sides have ended needs no reset.
     const isOpen = !stream.closed && !(stream.readableEnded && stream.writableFinished);
-    if (isOpen) this.cancellation.abort();
+    // Only a signal makes Node reset with CANCEL and no half-close, which would pass for the end of the messages.
+    if (isOpen) addAbortSignal(AbortSignal.abort(), stream);
     else if (stream.closed) stream.destroy();
     this.done(error, isOpen);
   }
