@@ -14,7 +14,8 @@ export function createLedger() {
     'Users signed out unasked': 0,
     'Process crashes': 0,
   };
-  const [WRONG_TOKEN, LATE_REQUEST, LATE_STREAM, OTHER_HOST, POSTED_TWICE, REUSED, SIGNED_OUT, CRASH] = Object.keys(faults);
+  const [WRONG_TOKEN, LATE_REQUEST, LATE_STREAM, OTHER_HOST, POSTED_TWICE, REUSED, SIGNED_OUT, CRASH] =
+    Object.keys(faults);
   const totals = new Map<string, number>();
   const posts = new Set();
   /** Refresh tokens that the provider has exchanged: whose, when, and whether the reply may have been lost. */
@@ -43,7 +44,8 @@ export function createLedger() {
       if (!sub || sub !== headers['x-soak-user']) blame(WRONG_TOKEN, `${sub} for ${headers['x-soak-user']}`);
       if (Number(headers['x-soak-since-logout']) > GRACE)
         blame(LATE_REQUEST, `${sub}, ${headers['x-soak-since-logout']} ms`);
-      if (headers['x-forwarded-host'] !== headers['x-soak-home']) blame(OTHER_HOST, `${sub}, ${headers['x-forwarded-host']}`);
+      if (headers['x-forwarded-host'] !== headers['x-soak-home'])
+        blame(OTHER_HOST, `${sub}, ${headers['x-forwarded-host']}`);
       if (method !== 'POST') return;
       if (posts.has(headers['x-soak-id'])) blame(POSTED_TWICE, sub);
       posts.add(headers['x-soak-id']);

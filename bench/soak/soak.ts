@@ -137,7 +137,11 @@ it('survives faults with nothing let through and nobody signed out', async () =>
   const config = {
     publicUrl: url,
     providers: { main: provider.config },
-    routes: ['localhost', ...hosts].map((host) => ({ path: '/api', host, api: upstreams.map((upstream) => upstream.url) })),
+    routes: ['localhost', ...hosts].map((host) => ({
+      path: '/api',
+      host,
+      api: upstreams.map((upstream) => upstream.url),
+    })),
     session: { store: store.url, keys: SESSION_KEY },
     shutdown: {},
     log: { access: false },

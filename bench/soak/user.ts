@@ -55,7 +55,12 @@ export async function beUser(name, { urls, nodes, provider, ledger, random, agen
     for (; !isOver(); await sleep(500)) {
       const form = byProvider && `logout_token=${await provider.logoutToken({ sub: name })}`;
       const status = form
-        ? await send('POST', '/bff/backchannel', { host: new URL(urls[0]).host, 'content-type': 'application/x-www-form-urlencoded' }, form)
+        ? await send(
+            'POST',
+            '/bff/backchannel',
+            { host: new URL(urls[0]).host, 'content-type': 'application/x-www-form-urlencoded' },
+            form,
+          )
         : await send('GET', '/bff/logout', { cookie });
       if (status === 200 || status === 302) return true;
     }

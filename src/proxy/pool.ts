@@ -65,9 +65,12 @@ export class Pool {
     const { healthCheck, kind } = this.route;
     if (!healthCheck || this.closed) return;
     const path = kind === 'grpc' ? undefined : healthCheck.path;
-    upstream.noteCheck(
-      await probe(upstream.connector, upstream.host, path, healthCheck.timeout).then(() => undefined, reasonOf),
+    const failure = await probe(upstream.connector, upstream.host, path, healthCheck.timeout).then(
+      () => undefined,
+      reasonOf,
     );
+    if (this.closed) return;
+    upstream.noteCheck(failure);
     setTimeout(() => this.check(upstream), healthCheck.interval).unref();
   }
 }

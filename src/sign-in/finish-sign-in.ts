@@ -65,6 +65,8 @@ async function authenticate(provider: Provider, tokens: TokenSet, attempt: Attem
 
 async function describeSession(exchange: Exchange, site: Site, provider: Provider, tokens: TokenSet, attempt: Attempt) {
   const { demand: stepUp, dpopKey } = attempt;
+  // The token ages while the user is looked up.
+  const accessToken = toToken(tokens);
   const { id, userinfo, idToken = '', authenticatedAt } = await authenticate(provider, tokens, attempt);
   const sid = asText(id.sid);
   return {
@@ -90,7 +92,7 @@ async function describeSession(exchange: Exchange, site: Site, provider: Provide
     idToken,
     refreshToken: tokens.refreshToken,
     dpopKey,
-    accessToken: toToken(tokens),
+    accessToken,
   };
 }
 

@@ -1,6 +1,6 @@
 import { Readable } from 'node:stream';
 import { CompactSign, decodeJwt, decodeProtectedHeader, importJWK, SignJWT, UnsecuredJWT } from 'jose';
-import { beforeEach, describe, expect, it } from 'vitest';
+import { beforeEach, describe, expect, it, onTestFinished, vi } from 'vitest';
 import { createSigningKey } from '../../src/dev/provider/keys.js';
 import { claimIn, startGateway, startStack } from '../support/gateway.js';
 import { freePort } from '../support/ports.js';
@@ -140,6 +140,18 @@ describe('userinfo', () => {
       response.writeHead(200, { 'content-type': 'application/jwt; charset=utf-8' }).end(await sign(json));
     hostile = { url: provider.urlOf('userinfo'), answer };
   };
+
+  it('that comes late does not make the access token seem younger than it is', async () => {
+    onTestFinished(() => void vi.useRealTimers());
+    const issued = [];
+    provider.rewrite('token', (json) => issued.push(json.access_token) && { ...json, expires_in: 20 });
+    provider.rewrite('userinfo', (json) => {
+      if (issued.length === 1) vi.setSystemTime(Date.now() + 21_000);
+      return json;
+    });
+    await (await signIn()).call(`${url}/api/items`);
+    expect([issued.length, upstream.requests.at(-1).headers.authorization]).toEqual([2, `Bearer ${issued[1]}`]);
+  });
 
   it('cannot say how the user authenticated', async () => {
     provider.rewrite('userinfo', (json) => ({ ...json, acr: 'mfa', nickname: 'Al' }));
