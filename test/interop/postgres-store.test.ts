@@ -19,6 +19,7 @@ import {
   tagged,
   times,
 } from '../support/store-contract.js';
+import { expectAdditionsToOpen, readAddition } from '../support/stored-additions.js';
 import { expectItToOpen, KEY } from '../support/stored-format.js';
 import { tempFolder } from '../support/temp.js';
 
@@ -87,6 +88,8 @@ describeWith('postgres', 'PostgreSQL', () => {
   it('opens the tables of version 1, and makes the same ones', async () => {
     await query(readFileSync(join(ROOT, 'test/sessions/postgres-1/tables.sql'), 'utf8'));
     await expectItToOpen({ store: server.url, keys: [KEY] });
+    await query(readAddition('postgres.sql'));
+    await expectAdditionsToOpen(server.url);
     const columnsOf = (prefix) =>
       query(`SELECT column_name, data_type, generation_expression FROM information_schema.columns
         WHERE table_name IN ('${prefix}records', '${prefix}tags') ORDER BY table_name, ordinal_position`);

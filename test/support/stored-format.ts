@@ -14,23 +14,31 @@ export const { cookie, id, data } = JSON.parse(read('session.json'));
 export const KEY = read('store/session.key').trim();
 const PUBLIC_URL = 'http://shop.example.test';
 
-export async function expectItToOpen(session) {
+/** It is the API, and stands in for the provider, whose name the record fixes. */
+export async function startSurroundings(keys = []) {
   const endpoints = ['authorization', 'token', 'revocation', 'end_session'];
-  const discovery = {
-    issuer: data.iss,
-    jwks_uri: `${data.iss}/jwks`,
-    ...Object.fromEntries(endpoints.map((name) => [`${name}_endpoint`, `${data.iss}/${name}`])),
+  const documents = {
+    '/jwks': { keys },
+    '/.well-known/openid-configuration': {
+      issuer: data.iss,
+      jwks_uri: `${data.iss}/jwks`,
+      ...Object.fromEntries(endpoints.map((name) => [`${name}_endpoint`, `${data.iss}/${name}`])),
+    },
   };
-  // It is the API, and stands in for the provider, whose name the record fixes.
   const server = await startUpstream({
-    handler: (request, response, echo) =>
-      request.url.startsWith('/.well-known') ? response.end(JSON.stringify(discovery)) : echo(),
+    handler: ({ url }, response, echo) => (documents[url] ? response.end(JSON.stringify(documents[url])) : echo()),
   });
+  atEnd(server.stop);
+  return { server, main: { issuer: data.iss, backchannelUrl: server.url, clientId: 'shop', clientSecret: 'secret' } };
+}
+
+export async function expectItToOpen(session) {
+  const { server, main } = await startSurroundings();
   const { gateway, port } = await startGateway({
     publicUrl: PUBLIC_URL,
     allowInsecureHttp: true,
     listen: `127.0.0.1:${await freePort()}`,
-    providers: { main: { issuer: data.iss, backchannelUrl: server.url, clientId: 'shop', clientSecret: 'secret' } },
+    providers: { main },
     session: { ...session, idleTimeout: '36500d', maxLifetime: '36500d' },
     routes: [
       { path: '/api', api: server.url, require: { roles: ['admin'], scopes: ['orders'] } },
@@ -38,7 +46,7 @@ export async function expectItToOpen(session) {
     ],
   });
   const browser = new Visitor().route(PUBLIC_URL, port);
-  atEnd(() => Promise.all([browser.close(), server.stop()]));
+  atEnd(() => browser.close());
   const call = (path: string) => browser.call(PUBLIC_URL + path, { headers: { cookie: `coatcheck=${cookie}` } });
 
   const times = { createdAt: '2025-01-01T00:00:00.000Z', expiresAt: '2124-12-08T00:00:00.000Z' };
