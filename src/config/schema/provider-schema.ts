@@ -43,7 +43,7 @@ const proxy = scalar(
 
 export const providerSchema = section({
   issuer: httpUrl.describe(
-    'The issuer URL; discovery starts here. With `protocol: oauth2` it only names the provider.',
+    "The provider's issuer URL. The gateway reads the provider's settings from the discovery document under it. With `protocol: oauth2` it is only a name.",
   ),
   clientId: text.describe('The client id registered at the provider.'),
   clientSecret: text
@@ -51,33 +51,45 @@ export const providerSchema = section({
     .describe('The client secret. Required unless `privateKey` or `clientAssertionFile` is set.'),
   clientAssertionFile: filePath
     .optional()
-    .describe('In place of a secret: a file that is read for each request and sent as the client assertion.'),
-  preset: z.enum(PRESET_NAMES).optional().describe("Defaults for a vendor's habits. Any other key overrides them."),
-  label: text.optional().describe("The name on the chooser page; by default the provider's key."),
-  scopes: scopes.optional().describe('By default `openid profile email`, plus `offline_access` if discovery lists it.'),
+    .describe(
+      'A file with a JWT that authenticates the gateway in place of a secret. It is read anew for each request to the provider.',
+    ),
+  preset: z.enum(PRESET_NAMES).optional().describe('Defaults that suit this vendor. Keys that you set override them.'),
+  label: text
+    .optional()
+    .describe('The name on the page where users choose a provider. By default its name under `providers`.'),
+  scopes: scopes
+    .optional()
+    .describe(
+      'The scopes to ask for at sign-in. By default `openid profile email`, plus `offline_access` if the provider offers it.',
+    ),
   authorizeParams: z
     .record(z.string(), list(text, { mayBeEmpty: true }))
     .optional()
-    .describe('More parameters for every authorization request, such as `audience`. `[]` removes one of a preset.'),
+    .describe('Extra parameters for every sign-in request, such as `audience`. `[]` removes one that a preset adds.'),
   protocol: z
     .enum(['oidc', 'oauth2'])
     .optional()
-    .describe('By default `oidc`. `oauth2` has no discovery and no ID token: the claims are what userinfo answers.'),
+    .describe(
+      'By default `oidc`. Use `oauth2` for a provider with no discovery and no ID token. The claims then come from `endpoints.userinfo`.',
+    ),
   subjectClaim: text
     .optional()
-    .describe('With `protocol: oauth2`, the member of userinfo that identifies the user; by default `sub`.'),
+    .describe("With `protocol: oauth2`, the userinfo field that holds the user's id. By default `sub`."),
   discoveryUrl: endpointUrl.describe('Where the discovery document is, if not under the issuer.'),
   endpoints: section({
     authorization: endpointUrl.describe('Where the browser signs in.'),
     token: endpointUrl.describe('The token endpoint.'),
-    userinfo: endpointUrl.describe("Answers with the user's claims."),
+    userinfo: endpointUrl.describe("Where the gateway fetches the user's claims."),
     jwks: endpointUrl.describe("The provider's signing keys."),
     endSession: endpointUrl.describe('Where the browser signs out.'),
-    revocation: endpointUrl.describe('Revokes refresh tokens (RFC 7009).'),
-    introspection: endpointUrl.describe('Judges bearer tokens (RFC 7662).'),
+    revocation: endpointUrl.describe('Where the gateway revokes refresh tokens (RFC 7009).'),
+    introspection: endpointUrl.describe('Where the gateway asks whether a bearer token is valid (RFC 7662).'),
   })
     .optional()
-    .describe('URLs that replace those of discovery. `protocol: oauth2` needs the first three.'),
+    .describe(
+      'URLs that replace those in the discovery document. `protocol: oauth2` needs `authorization`, `token` and `userinfo`.',
+    ),
   proxy: proxy
     .optional()
     .describe(
@@ -85,10 +97,12 @@ export const providerSchema = section({
     ),
   backchannelUrl: httpUrl
     .optional()
-    .describe("The address at which the gateway reaches the issuer, where the public one won't do (containers)."),
+    .describe("The issuer's internal URL, if the gateway cannot reach the public one, as between containers."),
   callbackPath: matching('a plain path such as /signin-oidc', /^(\/[\w~-][\w.~-]*)+$/)
     .optional()
-    .describe('By default `/signin-oidc`, and `/signin-oidc-NAME` for every provider after the first.'),
+    .describe(
+      'The path of the redirect URI. By default `/signin-oidc`, and `/signin-oidc-NAME` for every provider after the first.',
+    ),
   logoutUrl: matching('`off`, or a URL that may hold {placeholders}', /^(off|false|(https?:\/\/|\{\w+\})\S*)$/)
     .optional()
     .describe(
@@ -100,21 +114,31 @@ export const providerSchema = section({
     .enum(['post', 'basic', 'basic-unescaped', 'private-key-jwt', 'tls'])
     .optional()
     .describe(
-      'How the client proves itself. By default what the credentials and discovery suggest; a refused secret is tried in its other form.',
+      'How the gateway authenticates to the provider. By default it follows the credentials and the discovery document, and tries a refused secret in its other form (`post` or `basic`).',
     ),
   privateKey: filePath.optional().describe('A PEM private key, for `private-key-jwt`, `tls` and `signedRequests`.'),
   keyId: text.optional().describe('The `kid` under which the provider knows `privateKey`.'),
   certificate: filePath
     .optional()
-    .describe('The PEM certificate of `privateKey`: shown in mutual TLS, or named by thumbprint in assertions.'),
+    .describe(
+      'The PEM certificate of `privateKey`. It is shown in mutual TLS, or named by its thumbprint with `private-key-jwt`.',
+    ),
   assertionAudience: z
     .enum(['issuer', 'token-endpoint', 'endpoint'])
     .optional()
-    .describe('The `aud` of `private-key-jwt` assertions; by default the issuer. `endpoint` is whichever is called.'),
-  par: flag.prefault(true).describe('Push authorization requests (RFC 9126) whenever the provider offers it.'),
+    .describe(
+      'The `aud` of the JWT for `private-key-jwt`. By default the issuer. `endpoint` means the URL that is being called.',
+    ),
+  par: flag
+    .prefault(true)
+    .describe(
+      'Send sign-in parameters directly to the provider, not through the browser, if it offers that (RFC 9126).',
+    ),
   signedRequests: flag.prefault(false).describe('Sign authorization requests with `privateKey` (RFC 9101).'),
-  dpop: flag.prefault(false).describe("Bind each session's tokens to a key of its own (RFC 9449)."),
-  userinfo: flag.optional().describe('Merge the claims of the userinfo endpoint; on by default.'),
+  dpop: flag
+    .prefault(false)
+    .describe("Bind each session's tokens to a key, so that a stolen token is useless (RFC 9449)."),
+  userinfo: flag.optional().describe("Add the userinfo endpoint's claims to those of the ID token. On by default."),
   revoke: flag.optional().describe('Revoke the refresh token when a session ends; on by default.'),
   roleClaims: list(text).optional().describe('The claims that hold roles; by default `roles` and `role`.'),
   accessTokenClaims: words(text, { mayBeEmpty: true })
@@ -128,26 +152,26 @@ export const providerSchema = section({
   require: section(claimRules)
     .optional()
     .describe(
-      "What a user must have to sign in and to stay signed in. Bearer callers do not sign in: only a route's own `require` binds them.",
+      "What a user needs to sign in and to stay signed in. It does not apply to callers with a bearer token: use the route's `require` for those.",
     ),
   claimsMaxAge: duration
     .prefault('1h')
     .describe(
-      'A session with a refresh token is refreshed once its access token has expired or its claims are this old. With `protocol: oauth2`, claims are looked up again even without one.',
+      "A user's claims, such as roles, are renewed at this age, or sooner if the access token expires. That needs a refresh token, except with `protocol: oauth2`.",
     ),
   claimsGrace: duration
     .prefault('10m')
     .describe(
-      'Claims that are due and cannot be renewed still count for this long. Then a route that uses them gets 503.',
+      'If claims cannot be renewed, as in an outage, the old ones are used for this much longer. After that, routes that depend on them answer 503.',
     ),
   logoutEndsAllSessions: flag
     .prefault(false)
     .describe("A back-channel logout ends all of the user's sessions, not just the one that it names."),
   signals: section({
-    audience: text.describe("The `aud` of the stream's events, which the transmitter picks."),
+    audience: text.describe('The `aud` of the events. The service that sends them (the transmitter) picks it.'),
     issuer: httpUrl
       .optional()
-      .describe("The transmitter's name; by default `issuer`, or with Okta's preset its origin."),
+      .describe("The `iss` of the events. By default the provider's `issuer`, or with Okta's preset its origin."),
     jwksUrl: endpointUrl.describe("The keys that sign events; by default from the transmitter's metadata."),
     delivery: z
       .enum(['push', 'poll'])
@@ -155,7 +179,9 @@ export const providerSchema = section({
       .describe('Whether the transmitter posts events to `/bff/signals`, or the gateway fetches them.'),
   })
     .optional()
-    .describe("End or refresh sessions on the provider's Shared Signals events (CAEP and RISC)."),
+    .describe(
+      'End or refresh sessions when the provider reports a change, such as a disabled account (Shared Signals: CAEP and RISC).',
+    ),
   allowInsecurePasswordGrant: flag
     .prefault(false)
     .describe('Serve `POST /bff/password-login`. Deprecated by RFC 9700: the app sees the password.'),

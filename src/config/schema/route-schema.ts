@@ -52,7 +52,7 @@ const upstream = scalar(
 const cspPreset = z.enum(['strict', 'baseline', 'off']);
 
 const directives = z
-  .object({ extends: cspPreset.optional().describe('The policy that the directives are laid over.') })
+  .object({ extends: cspPreset.optional().describe('The policy to start from. Your directives override its own.') })
   .catchall(
     z
       .union([
@@ -68,57 +68,80 @@ const directives = z
   });
 
 export const routeSchema = section({
-  path: path.describe('A prefix of whole segments; one written `:name` matches any. The longest path wins.'),
-  host: hostPattern.optional().describe('Only requests for this host name. `*.` stands for one label.'),
-  methods: words(method).optional().describe('Only these methods; GET implies HEAD. Others get 405.'),
-  api: list(upstream).optional().describe('Target: the URL, or URLs, of an API. `unix:PATH` is a socket.'),
+  path: path.describe(
+    'The route takes this path and everything below it. A segment written `:name` matches any one segment. The longest matching path wins.',
+  ),
+  host: hostPattern
+    .optional()
+    .describe('Take only requests for this host name. In `*.example.com`, the star stands for one label.'),
+  methods: words(method)
+    .optional()
+    .describe('Take only these methods; GET implies HEAD. A method that no route at this path takes gets 405.'),
+  api: list(upstream)
+    .optional()
+    .describe(
+      'Send requests to this API: a URL, a list of URLs, or `unix:PATH` for a socket. By default callers need a session.',
+    ),
   app: list(text)
     .optional()
-    .describe('Target: a build folder, or the URL or URLs of a server of pages. `unix:PATH` is a socket.'),
-  grpc: list(httpUrl).optional().describe('Target: the URL, or URLs, of a gRPC server.'),
+    .describe(
+      'Serve pages from a build folder, a URL, a list of URLs, or `unix:PATH` for a socket. They are public unless you set `auth`.',
+    ),
+  grpc: list(httpUrl).optional().describe('Send calls to this gRPC server: a URL or a list of URLs.'),
   kind: z
     .enum(['api', 'app', 'grpc'])
     .optional()
-    .describe('In place of a target, under forward-auth, where the proxy in front picks the upstream.'),
+    .describe(
+      'Use this in place of `api`, `app` or `grpc` under forward-auth, where your own proxy picks the upstream.',
+    ),
   stripPrefix: flag.optional().describe("Replace `path` by the target URL's path. On by default, except for `grpc`."),
   preserveHost: flag.prefault(false).describe("Send the public `Host` upstream, not the target's."),
   ...accessKeys,
-  token: token.optional().describe('The token that goes upstream. By default `user`, and `none` for `app`.'),
-  claimHeaders: z.record(headerName, text).optional().describe('Headers for the upstream, each filled from a claim.'),
+  token: token
+    .optional()
+    .describe(
+      'The token that the upstream gets. By default `user`, or `user-or-none` with `auth: optional`. It is `none` for `app` and with `auth: none`.',
+    ),
+  claimHeaders: z
+    .record(headerName, text)
+    .optional()
+    .describe('Headers that tell the upstream about the caller, each with the claim that fills it: `X-User: sub`.'),
   requestHeaders: z
     .record(headerName, headerValue)
     .optional()
-    .describe('Fixed headers for the upstream. They may hold secrets, and are never shown.'),
+    .describe('Fixed headers for the upstream, such as an API key. The log and `explain` never show their values.'),
   passAuthorization: flag
     .prefault(false)
-    .describe("Leave the client's `Authorization` header to an app that has its own sign-in."),
+    .describe("Pass the client's `Authorization` header on, for an app that has its own sign-in."),
   passXsrfToken: flag
     .prefault(false)
-    .describe('Leave the `XSRF-TOKEN` cookie and its header to an app that has its own.'),
+    .describe('Pass the `XSRF-TOKEN` cookie and its header on, for an app that has its own CSRF protection.'),
   fallback: matching('a file in the folder, such as index.html, or `off`', /^([\w~-][\w.~-]*\/)*[\w~-][\w.~-]*$/)
     .optional()
     .describe(
-      'For a folder: the file for a page visit that matches none. By default `index.html`. `404.html` is sent with status 404.',
+      'The file that a folder serves when a page visit matches no file. By default `index.html`. `404.html` is sent with status 404.',
     ),
   compress: flag
     .optional()
     .describe("Compress replies. On by default for a folder's files, and off for an upstream's replies."),
   assertion: section({
     audience: text.describe('The `aud` of the JWT: a name for this upstream.'),
-    header: headerName.prefault(ASSERTION_HEADER).describe('The header that carries it.'),
+    header: headerName.prefault(ASSERTION_HEADER).describe('The request header that carries the JWT.'),
     claims: list(text, { mayBeEmpty: true })
       .prefault([])
       .describe(
-        "The caller's claims to put in, beside `sub`. `roles` gathers the roles from wherever the provider keeps them.",
+        "The caller's claims to include, besides `sub`. `roles` gathers the roles from wherever the provider keeps them.",
       ),
   })
     .optional()
-    .describe('A short-lived signed JWT about the caller, which the upstream checks against `/bff/jwks`.'),
+    .describe(
+      'Tell the upstream who is calling in a short-lived signed JWT. The upstream checks it with the keys at `/bff/jwks`.',
+    ),
   csp: z
     .union([directives, cspPreset])
     .optional()
     .describe(
-      '`strict` (default for a folder), `baseline` (default for a URL), `off`, or directives to lay over the default.',
+      "The Content Security Policy: `strict` (default for a folder), `baseline` (default for a URL), `off`, or directives that override the default's.",
     ),
   cspReportOnly: flag.prefault(false).describe('Report violations of `csp` and block nothing.'),
   cspAllowWasm: flag.prefault(false).describe("Let pages compile WebAssembly (`'wasm-unsafe-eval'`)."),
@@ -126,34 +149,49 @@ export const routeSchema = section({
   headers: z
     .record(headerName, headerValue)
     .optional()
-    .describe("Response headers to add, or to put in place of a default one; `off` drops it. An upstream's own wins."),
+    .describe(
+      "Response headers to add, or to replace the gateway's defaults. The value `off` removes a default. A header that the upstream sets wins.",
+    ),
   timeouts: section({
-    connect: timeout.prefault('5s').describe('To open a connection.'),
-    firstByte: timeout.optional().describe('From the end of the request to the reply: 60s, and no limit for `grpc`.'),
-    idle: timeout.optional().describe('Silence within a body: 5m, and no limit for `grpc` and WebSockets.'),
+    connect: timeout.prefault('5s').describe('How long to wait for a connection.'),
+    firstByte: timeout
+      .optional()
+      .describe('How long to wait for the reply once the request is sent. By default 60s, and no limit for `grpc`.'),
+    idle: timeout
+      .optional()
+      .describe('The longest silence within a body. By default 5m, and no limit for `grpc` and WebSockets.'),
   })
     .prefault({})
-    .describe('There is no total deadline.'),
+    .describe('How long to wait for the upstream. There is no total deadline.'),
   maxBodySize: size.optional().describe('Larger request bodies get 413. No limit by default.'),
-  balance: z.enum(['round-robin', 'least-requests']).default('round-robin').describe('How an upstream is picked.'),
+  balance: z
+    .enum(['round-robin', 'least-requests'])
+    .default('round-robin')
+    .describe('How calls are spread over several upstreams.'),
   retries: integer(0, 10)
     .prefault(2)
-    .describe('More tries for a request that never left. A safe request that did leave is tried once more at most.'),
+    .describe(
+      'How often to retry a request that never reached the upstream. A GET, HEAD or OPTIONS that may have reached it is retried once at most.',
+    ),
   healthCheck: section({
     path: matching('a path such as /healthz', /^\/[\x21-\x7e]*$/)
       .optional()
-      .describe('Asked with GET; 2xx is healthy. Without it, and for `grpc`, a connection is enough.'),
+      .describe('The path to GET. A 2xx answer means healthy. Without it, and for `grpc`, a connection is enough.'),
     interval: timeout.prefault('5s').describe('Time between checks.'),
-    timeout: timeout.prefault('2s').describe('Time for one check.'),
+    timeout: timeout.prefault('2s').describe('How long one check may take.'),
   })
     .optional()
-    .describe('Probe each upstream in the background.'),
+    .describe('Check each upstream in the background, and send no calls to one that fails.'),
   circuitBreaker: section({
-    failures: integer(1, 1_000_000).prefault(5).describe('Failed calls in a row that take an upstream out.'),
-    cooldown: timeout.prefault('2s').describe('Time until one call may probe it.'),
+    failures: integer(1, 1_000_000)
+      .prefault(5)
+      .describe('After this many failed calls in a row, an upstream gets no more calls.'),
+    cooldown: timeout.prefault('2s').describe('After this time, one call tests whether the upstream is back.'),
   })
     .optional()
-    .describe('On by default with several upstreams. With one, it makes calls fail at once while it is out.'),
+    .describe(
+      'Stop calling an upstream that keeps failing. On by default with several upstreams. If you set it, calls get 502 at once while all upstreams are out.',
+    ),
   tls: section({
     ca: filePath.optional().describe("A PEM file with the upstream's private certificate authority."),
     cert: filePath.optional().describe('A PEM client certificate to show to the upstream.'),
@@ -161,7 +199,7 @@ export const routeSchema = section({
     serverName: host.optional().describe("The name to expect in the upstream's certificate."),
   })
     .optional()
-    .describe('TLS towards the upstream.'),
+    .describe('TLS settings for connections to the upstream.'),
 });
 
 export type RouteSettings = z.output<typeof routeSchema>;

@@ -30,15 +30,21 @@ const workers = scalar(
 );
 
 const deviceBinding = z.union([
-  section({ cookieLifetime: duration.prefault('10m').describe('How long a stolen copy of the cookies stays of use.') }),
+  section({
+    cookieLifetime: duration.prefault('10m').describe('How long a stolen copy of the cookies keeps working.'),
+  }),
   flag,
 ]);
 
 const session = section({
   deviceBinding: deviceBinding
     .prefault(false)
-    .describe('Bind sessions to a key in the device, in browsers that can. It has no effect on plain http.'),
-  store: text.prefault('./.coatcheck').describe('A folder (the embedded store), a Redis URL or a PostgreSQL URL.'),
+    .describe(
+      "Bind each session to a key in the user's device, so that stolen cookies soon stop working. It needs https and a browser that supports it.",
+    ),
+  store: text
+    .prefault('./.coatcheck')
+    .describe('Where sessions are kept: a folder for one machine, or a Redis or PostgreSQL URL for several.'),
   ca: filePath.optional().describe('A PEM file with the private certificate authority of Redis or PostgreSQL.'),
   keys: list(longSecret)
     .optional()
@@ -46,15 +52,15 @@ const session = section({
       "New sessions are encrypted with the first key. Every key in the list can decrypt, so keys can be rotated. By default a key file in the store's folder; required with Redis and PostgreSQL.",
     ),
   idleTimeout: duration.prefault('1h').describe('A session ends after this long without activity.'),
-  maxLifetime: duration.prefault('24h').describe('A session ends this long after sign-in, whatever happens.'),
-  persistent: flag.prefault(false).describe('The cookie outlives the browser, up to `maxLifetime`.'),
+  maxLifetime: duration.prefault('24h').describe('A session ends this long after sign-in, however active it is.'),
+  persistent: flag.prefault(false).describe('Keep users signed in after they close the browser, up to `maxLifetime`.'),
   sameSite: z.enum(['strict', 'lax']).default('strict').describe("The session cookie's SameSite attribute."),
   concurrentProviders: flag.prefault(false).describe('A browser may be signed in at several providers at once.'),
 });
 
 const devUser = section({
-  username: text.describe('Also the `sub` claim.'),
-  password: text.describe('In plain text: these users are for development only.'),
+  username: text.describe('The name to sign in with. It is also the `sub` claim.'),
+  password: text.describe('The password, in plain text: these users are for development only.'),
   name: text.optional().describe('The `name` claim.'),
   email: text.optional().describe('The `email` claim.'),
   roles: list(text).optional().describe('The `roles` claim.'),
@@ -71,26 +77,35 @@ const pages = section({
   logo: filePath.optional().describe('An image file of up to 256 KB, or its URL.'),
   stylesheet: filePath
     .optional()
-    .describe('A CSS file of up to 256 KB, or its URL. It is applied after our own styles.'),
+    .describe("A CSS file of up to 256 KB, or its URL. It is applied after the gateway's styles."),
 });
 
 /** What each site has of its own. */
 const siteKeys = {
   allowedOrigins: words(origin, { mayBeEmpty: true })
     .prefault([])
-    .describe('Other origins on the same site that may call with credentials and be return targets.'),
+    .describe(
+      'Other origins under the same domain whose pages may call with the session cookie. Users may also return to them after sign-in.',
+    ),
   dialect: z
     .enum(['bff', 'auth-gateway', 'auth0', 'blazor'])
     .default('bff')
-    .describe('Which front-end contract is served beside `/bff/*`.'),
-  providers: z.record(name, providerSchema).describe('The OpenID providers, by a name of your choice.'),
+    .describe(
+      "Also serve another gateway's sign-in, logout and user paths, so that a front end written for it keeps working.",
+    ),
+  providers: z
+    .record(name, providerSchema)
+    .describe('The identity providers at which users sign in, each under a name of your choice.'),
   policies: z.record(name, requirement).prefault({}).describe('Named `require` blocks, for routes to refer to.'),
-  routes: z.array(routeSchema).prefault([]).describe('What is served, and to whom.'),
+  routes: z
+    .array(routeSchema)
+    .prefault([])
+    .describe('Which paths go to which of your servers (upstreams), and who may call them.'),
   pages: pages.optional().describe("How the gateway's own pages look."),
 };
 
 export const siteSchema = section({
-  publicUrl: httpUrl.describe("The site's URL. Its host chooses the site."),
+  publicUrl: httpUrl.describe('The URL that browsers use for this site. Requests for its host belong to the site.'),
   ...siteKeys,
   session: section({
     idleTimeout: duration.optional().describe('As at the top level.'),
@@ -109,9 +124,15 @@ export const siteSchema = section({
 
 export const configSchema = section({
   $schema: text.optional().describe('For editors; ignored.'),
-  publicUrl: httpUrl.describe("The URL that browsers use. Every URL of the gateway's own is built from it."),
-  allowInsecureHttp: flag.prefault(false).describe('Allow plain `http` off loopback, for `publicUrl` and providers.'),
-  listen: address.optional().describe('By default the host and port of a loopback `publicUrl`, else port 8080.'),
+  publicUrl: httpUrl.describe(
+    "The URL at which browsers reach the gateway. Redirect URIs and the gateway's other URLs are built from it.",
+  ),
+  allowInsecureHttp: flag
+    .prefault(false)
+    .describe("Allow plain `http` in `publicUrl` and providers' URLs for hosts other than loopback (localhost)."),
+  listen: address
+    .optional()
+    .describe('Where the gateway listens. By default port 8080, or the host and port of a loopback `publicUrl`.'),
   tls: section({
     ...certificateKeys,
     clientCa: filePath.optional().describe('Every client must show a certificate from this authority.'),
@@ -122,45 +143,56 @@ export const configSchema = section({
   workers: workers.prefault(1).describe('How many processes serve the port; `auto` is one per core.'),
   trustedProxies: words(cidr, { mayBeEmpty: true })
     .prefault([])
-    .describe('The proxies whose `X-Forwarded-*` headers are believed.'),
+    .describe('The addresses of proxies in front of the gateway. Only their `X-Forwarded-*` headers are trusted.'),
   ...siteKeys,
   session: session.prefault({}).describe('Where sessions live, and for how long.'),
   sites: z
     .record(name, siteSchema)
     .prefault({})
-    .describe('Further sites with their own providers and routes, on the same listeners and store.'),
+    .describe(
+      'More apps on other host names, each with its own providers, routes and sessions. They share the ports and the store.',
+    ),
   admin: section({
-    listen: address.describe('A bare port binds to loopback.'),
+    listen: address.describe('Where it listens. A port with no host binds to loopback.'),
     token: matching('16 characters or more with no space (`coatcheck keygen` makes one)', /^[\x21-\x7e]{16,}$/)
       .optional()
       .describe('The bearer token for session administration, which is off without it.'),
   })
     .optional()
     .describe('A separate listener for metrics and session administration.'),
-  forwardAuth: section({ listen: address.describe('A bare port binds to loopback. Its replies hold tokens.') })
+  forwardAuth: section({
+    listen: address.describe(
+      'Where it listens. A port with no host binds to loopback. Its replies hold tokens, so let only your proxy reach it.',
+    ),
+  })
     .optional()
-    .describe('A separate listener that judges requests for nginx, Caddy, Traefik or Envoy.'),
+    .describe('A separate listener that nginx, Caddy, Traefik or Envoy can ask whether to allow a request.'),
   rateLimit: section({
     perMinute: integer(0, 1e9)
       .prefault(6000)
       .describe('How many such requests one client address may send to one process; 0 turns the limit off.'),
   })
     .prefault({})
-    .describe('Limits the endpoints that anyone can reach and that cost a store write or a provider call.'),
+    .describe('Limits anonymous requests that cost a store write or a provider call, such as starting a sign-in.'),
   shutdown: section({
-    delay: timeout.optional().describe('Keep accepting connections this long after readiness goes off.'),
-    deadline: timeout.prefault('20s').describe('Then requests in flight get this long.'),
-    streamDeadline: timeout.prefault('5s').describe('And WebSockets, event streams and gRPC calls get this long.'),
+    delay: timeout.optional().describe('Keep accepting connections for this long after `/bff/readyz` turns to 503.'),
+    deadline: timeout.prefault('20s').describe('After `delay`, requests in flight get this long to finish.'),
+    streamDeadline: timeout
+      .prefault('5s')
+      .describe('After `delay`, WebSockets, event streams and gRPC calls get this long to finish.'),
   })
     .prefault({})
-    .describe('What SIGTERM does.'),
+    .describe('How the gateway shuts down on SIGTERM.'),
   log: section({
-    level: z.enum(['debug', 'info', 'warn', 'error', 'silent']).default('info').describe('The least severe to write.'),
+    level: z
+      .enum(['debug', 'info', 'warn', 'error', 'silent'])
+      .default('info')
+      .describe('The lowest level that is logged.'),
     access: flag.prefault(true).describe('Write one record per request.'),
   })
     .prefault({})
-    .describe('JSON lines on standard output; readable text on a terminal.'),
-  dev: section({ users: z.array(devUser).optional().describe('In place of the sample users.') })
+    .describe('The log goes to standard output: JSON lines, or readable text on a terminal.'),
+  dev: section({ users: z.array(devUser).optional().describe('Your own test users, in place of the sample ones.') })
     .optional()
     .describe('For the built-in provider of `coatcheck dev`; `serve` ignores it.'),
 });
