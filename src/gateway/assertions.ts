@@ -11,8 +11,11 @@ const REUSED_FOR = 60_000;
 /** Makes one route's assertions. */
 export class Assertions {
   readonly header: string;
-  /** A caller's claims stay the same object until they change, so they name both the caller and the version. */
-  private readonly signed = new WeakMap<Claims, { readonly jwt: string; readonly at: number }>();
+  /** A caller's claims stay the same object until they change. The `onClaims` hook may give one object to many callers. */
+  private readonly signed = new WeakMap<
+    Claims,
+    { readonly jwt: string; readonly at: number; readonly sub?: string; readonly idp: string }
+  >();
 
   constructor(
     private readonly config: NonNullable<RouteConfig['assertion']>,
@@ -25,7 +28,7 @@ export class Assertions {
   for({ claims, roleClaims, sub, provider, expiresAt = Infinity }: Caller): string {
     const now = Date.now();
     const known = this.signed.get(claims);
-    if (known && now - known.at < REUSED_FOR) return known.jwt;
+    if (known?.idp === provider.name && known.sub === sub && now - known.at < REUSED_FOR) return known.jwt;
     refuseIfWithheld(claims, this.config.claims);
     const chosen = this.config.claims.map((name) => [
       name,
@@ -42,7 +45,7 @@ export class Assertions {
       iat,
       exp,
     });
-    this.signed.set(claims, { jwt, at: now });
+    this.signed.set(claims, { jwt, at: now, sub, idp: provider.name });
     return jwt;
   }
 }

@@ -1,6 +1,6 @@
 import * as grpc from '@grpc/grpc-js';
 import { decodeJwt, exportJWK, generateKeyPair, SignJWT } from 'jose';
-import { afterEach, expect, it } from 'vitest';
+import { afterEach, expect, it, vi } from 'vitest';
 import { callerOf, createVerifier, guardGrpc, guardHttp } from '../../src/service/index.js';
 import { AssertionKeys } from '../../src/tokens/assertion-keys.js';
 import { atEnd, SESSION_KEY, startGateway, startStack } from '../support/gateway.js';
@@ -35,6 +35,7 @@ function guardWiki(guard) {
   wiki.handler = (request, response) => guard(request, response, () => response.end(JSON.stringify(callerOf(request))));
 }
 afterEach(() => {
+  vi.useRealTimers();
   wiki.reset();
 });
 
@@ -52,6 +53,22 @@ it('reads the header that it is told to', async () => {
   guardWiki(guardHttp(createVerifier({ ...options, issuer: `${url}/`, assertion: 'X-Who' })));
   expect((await alice.call(`${url}/named`)).json().sub).toBe('alice');
   expect((await alice.call(`${url}/wiki`)).status).toBe(401);
+});
+
+it('names each user, though the onClaims hook gives them all one object', async () => {
+  const guest = { roles: ['guest'] };
+  const site = await startStack({
+    hooks: { onClaims: () => guest },
+    settings: { claimsMaxAge: '5m' },
+    config: { routes: [{ path: '/wiki', api: wiki.url, assertion: { audience: 'wiki' } }] },
+  });
+  const browsers = [await site.signIn(), await site.signIn({ user: 'bob' })];
+  // The call that refreshes a session goes on with the hook's own object.
+  vi.useFakeTimers({ toFake: ['Date'], shouldAdvanceTime: true, now: Date.now() + 301_000 });
+  const named = [];
+  for (const browser of browsers)
+    named.push(decodeJwt((await browser.call(`${site.url}/wiki`)).json().headers[HEADER]).sub);
+  expect(named).toEqual(['alice', 'bob']);
 });
 
 it('guards all four kinds of gRPC call', async () => {
