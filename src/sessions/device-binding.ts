@@ -29,11 +29,22 @@ interface Parts {
   readonly telemetry: Telemetry;
 }
 
+interface Offer {
+  readonly sessionId: string;
+  readonly hostname: string;
+  readonly challenge: string;
+  /** Only the browser that signed in can bind the session. A key that follows a hand-over just renews that host's cookie. */
+  readonly binds: boolean;
+}
+
+/** A check stays in the browser's history, so it counts only for the hand-over that it was made for. */
+const nameOfCheck = (session: Session, state?: string | null): string => `${session.id} ${state}`;
+
 /** The draft has these headers in quotes, and Chromium sends them without. */
 const unquoted = (exchange: Exchange, name: string): string => exchange.header(name)?.replace(/^"(.*)"$/s, '$1') ?? '';
 
 export class DeviceBinding {
-  private readonly offers: Notes<{ readonly sessionId: string; readonly hostname: string; readonly challenge: string }>;
+  private readonly offers: Notes<Offer>;
   /** The browser holds its public key for us, sealed, as its `session_identifier`. Each host has its own. */
   private readonly registrations: Keyring<{ readonly sessionId: string; readonly key: JWK }>;
   private readonly challenges: Keyring<number>;
@@ -51,10 +62,10 @@ export class DeviceBinding {
    * Goes with a new session cookie. The registration may come without cookies, so a secret ties it to the session. The
    * first short-lived cookie covers the calls that overtake it.
    */
-  async offer(exchange: Exchange, session: Session): Promise<void> {
+  async offer(exchange: Exchange, session: Session, { binds }: Pick<Offer, 'binds'>): Promise<void> {
     const { publicUrl, reply } = exchange;
     const [authorization, challenge] = [randomSecret(), randomSecret()];
-    await this.offers.leave(authorization, { sessionId: session.id, hostname: publicUrl.hostname, challenge });
+    await this.offers.leave(authorization, { sessionId: session.id, hostname: publicUrl.hostname, challenge, binds });
     const parameters = `path="${publicUrl.path(REGISTER_PATH)}";challenge="${challenge}";authorization="${authorization}"`;
     reply.headers.push('secure-session-registration', `(${DEVICE_ALGORITHMS.join(' ')});${parameters}`);
     this.parts.cookies.issue(exchange, session);
@@ -68,8 +79,7 @@ export class DeviceBinding {
       const offer = authorization ? await this.offers.take(authorization) : undefined;
       if (offer?.hostname !== hostname || offer.challenge !== challenge)
         throw new InvalidToken('answers no open offer');
-      // Only the browser that signed in can bind the session. A further host's key just renews that host's cookie.
-      const session = await (exchange.hostRole === 'main'
+      const session = await (offer.binds
         ? sessions.update(offer.sessionId, (data) => ({ ...data, boundAt: Date.now() }))
         : sessions.find(offer.sessionId));
       if (!session) throw new InvalidToken('is for a session that has ended');
@@ -111,12 +121,13 @@ export class DeviceBinding {
    */
   withCheck(url: CheckedUrl, session: Session, since: number): CheckedUrl {
     const checked = new URL(url);
-    checked.searchParams.set('check', this.checks.sealAsText({ since, until: Date.now() + ANSWER_WITHIN }, session.id));
+    const name = nameOfCheck(session, checked.searchParams.get('state'));
+    checked.searchParams.set('check', this.checks.sealAsText({ since, until: Date.now() + ANSWER_WITHIN }, name));
     return checked.href as CheckedUrl;
   }
 
-  passesCheck(exchange: Exchange, session: Session, given: string): boolean {
-    const check = this.checks.openText(given, session.id);
+  passesCheck(exchange: Exchange, session: Session, given: string, state?: string): boolean {
+    const check = this.checks.openText(given, nameOfCheck(session, state));
     return check !== undefined && check.until > Date.now() && this.parts.cookies.admits(exchange, session, check.since);
   }
 

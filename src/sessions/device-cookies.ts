@@ -8,6 +8,8 @@ import type { Session } from './session.js';
 const DEFAULT_LIFETIME = 10 * 60_000;
 /** For a call that left just before the browser dropped the cookie. */
 const LONGEST_TRAVEL = 2000;
+const NAME_CHARACTERS = 8;
+const MOST_KEPT = 8;
 
 /** The short-lived cookie of a device-bound session. It holds its own time of issue, sealed for one session and host. */
 export class DeviceCookies {
@@ -54,8 +56,14 @@ export class DeviceCookies {
     exchange.reply.setCookie(this.writer.session(this.nameFor(session), ''));
   }
 
-  isAbsent({ cookies }: Exchange): boolean {
-    return !cookies.ours.some(({ name }) => name.startsWith(this.stem));
+  /** Each sign-in adds a cookie, and any site can start one. Browsers list the oldest first. */
+  clearSurplus({ cookies, reply }: Exchange): void {
+    const held = cookies.ours.filter(({ name }) => name.startsWith(this.stem) && /^[\w-]+$/.test(name));
+    for (const { name } of held.slice(-4 * MOST_KEPT, -MOST_KEPT)) reply.setCookie(this.writer.session(name, ''));
+  }
+
+  isAbsent(exchange: Exchange, session: Pick<Session, 'id'>): boolean {
+    return !exchange.cookie(this.nameFor(session));
   }
 
   /** Whether the request may use this session. With `since`, the cookie must have been issued after that. */
@@ -79,7 +87,8 @@ export class DeviceCookies {
     return issuedAt;
   }
 
-  private nameFor({ provider }: Session): string {
-    return this.stem + provider.name;
+  /** A browser goes on renewing for a session whose own cookie it has lost, which must not overwrite the next one's. */
+  private nameFor({ id }: Pick<Session, 'id'>): string {
+    return this.stem + id.slice(0, NAME_CHARACTERS);
   }
 }

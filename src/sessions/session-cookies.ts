@@ -69,8 +69,9 @@ export class SessionCookies {
    */
   mayBeWithheld(exchange: Exchange): boolean {
     if (!isTopLevelGet(exchange) || !isCrossSite(exchange)) return false;
-    if (this.presented(exchange).length === 0) return this.writer.sameSite === 'strict';
-    return this.device?.isAbsent(exchange) ?? false;
+    const presented = this.presented(exchange);
+    if (presented.length === 0) return this.writer.sameSite === 'strict';
+    return presented.some((cookie) => this.device?.isAbsent(exchange, cookie));
   }
 
   /** The browser's sessions, the newest first. A bound one counts only with the device's cookie. */

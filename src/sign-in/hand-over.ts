@@ -57,8 +57,8 @@ function askForDevice(exchange: Exchange, site: Site, parameters: Parameters, se
   const { deviceBinding, cookies, mainUrl } = site;
   const check = parameters.get('check');
   if (!deviceBinding || (session ? !session.data.boundAt : !check)) return false;
-  if (session && check && deviceBinding.passesCheck(exchange, session, check)) return false;
   const [host, state, provider] = ['host', 'state', 'provider'].map((name) => parameters.get(name));
+  if (session && check && deviceBinding.passesCheck(exchange, session, check, state)) return false;
   const url = mainUrl.url(HANDOVER_PATH, { host, state, provider });
   if (session && !check) {
     cookies.device?.clear(exchange, session);
@@ -98,7 +98,7 @@ export async function redeemTicket(exchange: Exchange, site: Site, parameters: P
   if (session) {
     exchange.record.sub = session.data.sub;
     cookies.issue(exchange, session, undefined, []);
-    await site.deviceBinding?.offer(exchange, session);
+    await site.deviceBinding?.offer(exchange, session, { binds: false });
     countSignIn(exchange, cookies);
     return returnToApp(exchange, site, handover.returnUrl);
   }

@@ -69,7 +69,7 @@ export async function replaceSessions(
   await signIns.announce(exchange, { id: session.id, cookie: cookies.nameFor(session) });
   const ended = held.flatMap(({ id, cookie }) => (replaced.some((old) => old.id === id) ? cookie : []));
   cookies.issue(exchange, session, secret, ended);
-  await site.deviceBinding?.offer(exchange, session);
+  await site.deviceBinding?.offer(exchange, session, { binds: true });
   countSignIn(exchange, cookies);
   return session;
 }

@@ -50,6 +50,7 @@ export async function startSignIn(exchange: Exchange, site: Site, request: SignI
     return sendOnward(exchange, loginUrlFor(exchange.publicUrl, site, request), { script: undefined });
 
   if (!silent) breakLoop(exchange, cookies, sessions.length > 0);
+  cookies.device?.clearSurplus(exchange);
   if (exchange.hostRole === 'shared') return startHandover(exchange, site, request, sessions.length > 0);
   const [provider, second] = request.providers;
   if (!provider || second) return showChooser(exchange, site, request);

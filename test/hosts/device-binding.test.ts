@@ -10,10 +10,14 @@ import { clientOf } from '../support/wire.js';
 import { HOSTS, startCompany } from './fixtures.js';
 
 const [PORTAL, WIKI] = HOSTS;
-const company = await startCompany(async () => ({
-  forwardAuth: { listen: await freePort() },
-  session: { keys: [SESSION_KEY], deviceBinding: true },
-}));
+const company = await startCompany(
+  async () => ({
+    forwardAuth: { listen: await freePort() },
+    session: { keys: [SESSION_KEY], deviceBinding: true },
+  }),
+  { provider: { allowPasswordGrant: true }, settings: { allowInsecurePasswordGrant: true } },
+);
+const SHORT = /(__Host-coatcheck_device_[\w-]+)=[^;]+/;
 const { at, gateway, upstream, logs, settings } = company;
 const pass = (seconds: number) =>
   vi.useFakeTimers({ toFake: ['Date'], shouldAdvanceTime: true, now: Date.now() + seconds * 1000 });
@@ -84,7 +88,7 @@ it.each(['ES256', 'RS256'])(
     ]);
     const { credentials } = (await device.renew()).json();
     expect(credentials).toEqual([
-      { type: 'cookie', name: '__Host-coatcheck_device_main', attributes: 'Path=/; HttpOnly; Secure; SameSite=Strict' },
+      { type: 'cookie', name: SHORT.exec(copy.cookie)[1], attributes: 'Path=/; HttpOnly; Secure; SameSite=Strict' },
     ]);
     expect([await device.status(), await device.status(copy)]).toEqual([200, 401]);
   },
@@ -93,7 +97,7 @@ it.each(['ES256', 'RS256'])(
 it('holds for endpoints, WebSockets and forward-auth', async () => {
   const device = await boundDevice();
   const whole = device.cookie();
-  const bare = whole.replace(/__Host-coatcheck_device_main=[^;]+/, 'a=b');
+  const bare = whole.replace(SHORT, 'a=b');
   const judge = clientOf('HTTP/1.1', company.forwardAuthPort, {
     headers: { 'x-csrf': '1', 'x-forwarded-method': 'GET', 'x-forwarded-host': PORTAL, 'x-forwarded-uri': '/api' },
   });
@@ -117,10 +121,10 @@ it('holds for endpoints, WebSockets and forward-auth', async () => {
 
 it("takes no other session's short cookie", async () => {
   const [victim, thief] = [await boundDevice(), await boundDevice()];
-  const short = /__Host-coatcheck_device_main=[^;]+/;
+  const [, value] = SHORT.exec(thief.cookie())[0].split('=');
   expect([
     await thief.status(),
-    await victim.status({ cookie: victim.cookie().replace(short, short.exec(thief.cookie())[0]) }),
+    await victim.status({ cookie: victim.cookie().replace(SHORT, `$1=${value}`) }),
   ]).toEqual([200, 401]);
 });
 
@@ -146,6 +150,29 @@ it('lets an owner whose key is gone sign in again, or sign out', async () => {
   const { next } = await other.browser.navigate(at(PORTAL, '/bff/logout'), { from: at(PORTAL, '/'), follow: false });
   expect([next.includes('id_token_hint'), await isBound()]).toEqual([false, [false]]);
   expect((await other.answer()).json()).toEqual({ session_identifier: other.id, continue: false });
+});
+
+it('is not disturbed by the registration of a session whose cookie the browser has lost', async () => {
+  const lost = await boundDevice();
+  const { browser } = lost;
+  // As after a restart of the browser, which keeps its keys. The sign-in cannot see the old session, and so leaves it.
+  const { next } = await browser.navigate(at(PORTAL, '/bff/login'), { follow: false, headers: { cookie: undefined } });
+  const current = await boundDevice({ browser, page: await browser.navigate(next, { from: company.provider.issuer }) });
+  expect([await isBound(), (await lost.renew()).status, await current.status()]).toEqual([[true, true], 200, 200]);
+});
+
+it("keeps a session on a link from another site that brings only another session's short cookie", async () => {
+  gateway.reload({ ...settings, session: { ...settings.session, sameSite: 'lax' } });
+  const [device, other] = [await boundDevice(), await boundDevice()];
+  const cookie = device.cookie().replace(SHORT, SHORT.exec(other.cookie())[0]);
+  const options = { from: 'https://elsewhere.example/', follow: false, headers: { cookie } };
+  expect((await device.browser.navigate(at(PORTAL, '/page'), options)).next).toBe(at(PORTAL, '/page'));
+});
+
+it('lets no run of sign-ins pile up short cookies', async () => {
+  const { browser, cookie } = await deviceAt();
+  for (let count = 0; count < 12; count++) await browser.navigate(at(PORTAL, '/bff/login'));
+  expect(cookie().match(/_device_/g)).toHaveLength(9);
 });
 
 it('renews across a key rotation', async () => {
@@ -282,6 +309,32 @@ describe('on a further host', () => {
     pass(1);
     while (url.includes(PORTAL)) url = (await thief.navigate(url, { follow: false, headers: { cookie } })).next;
     expect(url).toContain(company.provider.issuer);
+  });
+
+  it("a thief cannot use the check in the owner's history for a hand-over of their own", async () => {
+    const browser = company.visitor();
+    const page = await browser.answerProvider(await browser.navigate(at(WIKI, '/')));
+    const portal = await boundDevice({ browser, page });
+    const check = page.hops
+      .map(({ url }) => new URL(url))
+      .find(isCheck)
+      .searchParams.get('check');
+    const thief = company.visitor();
+    const { next } = await thief.navigate(at(WIKI, '/bff/login'), { follow: false });
+    const url = `${new URL(next).searchParams.get('returnUrl')}&check=${check}`;
+    const reply = await thief.navigate(url, { follow: false, headers: { cookie: portal.cookie() } });
+    expect(reply.next).toContain(at(PORTAL, '/bff/login?'));
+  });
+
+  it('a sign-in with a password is bound there', async () => {
+    const browser = company.visitor();
+    const form = { username: 'alice', password: 'alice' };
+    const page = await browser.navigate(at(WIKI, '/bff/password-login'), { form, from: at(WIKI, '/') });
+    const wiki = await deviceAt(WIKI, { browser, page });
+    expect((await wiki.register()).status).toBe(200);
+    const copy = { cookie: wiki.cookie() };
+    pass(603);
+    expect([await wiki.status(copy), (await wiki.renew()).status, await wiki.status()]).toEqual([401, 200, 200]);
   });
 
   it('a key cannot bind a session that the main host has not bound, and so lock its owner out', async () => {

@@ -4,12 +4,13 @@ import { startStack } from '../support/gateway.js';
 export const HOSTS = ['portal.alpha.test', 'wiki.alpha.test', 'grafana.beta.test'];
 
 /** Three tools under two parent domains, a wildcard for teams, and a host without sessions. All over https. */
-export async function startCompany(more = () => ({})) {
+export async function startCompany(more = () => ({}), options = {}) {
   const ca = createCa();
   const { certFile, keyFile, cert } = ca.issueServer(['DNS:*.alpha.test', 'DNS:*.beta.test', 'DNS:*.teams.beta.test']);
   const stack = await startStack({
     publicUrl: (port) => `https://${HOSTS[0]}:${port}`,
     ca: ca.cert,
+    ...options,
     config: async (parts) => ({
       tls: { cert: certFile, key: keyFile },
       routes: [
