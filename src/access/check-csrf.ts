@@ -23,6 +23,8 @@ export function isFromOwnPage({ headers, publicUrl }: Exchange): boolean {
 /** What markup alone can post: a form, a link's ping, and reports. */
 const FORM_TYPE = /^\s*(application\/x-www-form-urlencoded|multipart\/form-data|text\/plain)/i;
 const PING_OR_REPORT_TYPE = /^\s*(text\/ping|application\/[\w-]*reports?\b)/i;
+/** What the Fetch standard has every page visit accept. Turbo and jQuery ask for HTML in other words. */
+const ACCEPT_OF_A_VISIT = 'text/html,application/xhtml+xml,application/xml';
 
 /** The browser's own word that a script of this very origin made the call. */
 function isByOwnScript(exchange: Exchange): boolean {
@@ -32,12 +34,13 @@ function isByOwnScript(exchange: Exchange): boolean {
     'sec-fetch-mode': mode,
     'sec-fetch-dest': destination,
     'content-type': type = '',
+    accept = '',
   } = headers;
   if (PING_OR_REPORT_TYPE.test(type) || 'ping-to' in headers) return false;
   const couldBeForm = method === 'POST' && FORM_TYPE.test(type);
   if (fetchSite) {
     // A service worker that passes a form on can change its mode, but keeps what it accepts.
-    const isRelayedForm = couldBeForm && mode === 'same-origin' && Boolean(headers.accept?.includes('text/html'));
+    const isRelayedForm = couldBeForm && accept.includes(mode === 'same-origin' ? 'text/html' : ACCEPT_OF_A_VISIT);
     return (
       fetchSite === 'same-origin' &&
       destination === 'empty' &&

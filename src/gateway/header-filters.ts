@@ -9,6 +9,10 @@ export type FilterOf = (route: RouteConfig) => HeaderFilter;
 
 const DEVICE_BINDING_HEADERS = ['sec-secure-session-id', 'secure-session-response', 'secure-session-skipped'];
 
+/** Clients send these for purposes of their own. An upstream may take any other fixed header as the gateway's word. */
+const STANDARD_HEADER =
+  /^((accept|if|sec-(ch|fetch|websocket))(-.+)?|authorization|baggage|cache-control|content-language|date|dnt|origin|pragma|prefer|priority|range|referer|trace(parent|state)|user-agent|via)$/i;
+
 const identityNamesOf = ({ claimHeaders = {}, assertion, token }: RouteConfig | RuleRoute): string[] =>
   [...Object.keys(claimHeaders), assertion?.header ?? [], token?.header ?? []].flat();
 
@@ -18,10 +22,9 @@ export function createHeaderFilters(sites: readonly SiteConfig[], isTraced: bool
   const ruleRoutes = sites.flatMap((site) => site.ruleRoutes);
   // Every route's names, since one upstream may stand behind a public route and a protected one, or behind two sites.
   const names = [...routes, ...ruleRoutes].flatMap(identityNamesOf);
-  // A standard header, such as Accept-Language, stays the client's own on other routes.
   const fixed = routes
     .flatMap(({ requestHeaders = {} }) => Object.keys(requestHeaders))
-    .filter((name) => /^x-/i.test(name));
+    .filter((name) => !STANDARD_HEADER.test(name));
   const managed = [
     ASSERTION_HEADER,
     ...names,
@@ -39,7 +42,9 @@ export function createHeaderFilters(sites: readonly SiteConfig[], isTraced: bool
     (anyMayBe || judgedByMethod.has(keyOf(route)) ? withoutOverrides : usual).with({
       stripped: Object.keys(route.requestHeaders ?? {}),
       passed: [
-        ...(route.passAuthorization ? ['authorization', 'dpop'] : []),
+        ...(route.passAuthorization ? ['authorization'] : []),
+        // A token of ours, in whatever header, may come with a proof of ours.
+        ...(route.passAuthorization && route.token.type === 'none' ? ['dpop'] : []),
         ...(route.passXsrfToken ? [XSRF_HEADER] : []),
       ],
     });

@@ -1,5 +1,6 @@
 // What is known of each version of a file, kept in memory for all folders of the process.
-import { hash } from 'node:crypto';
+import { createHash } from 'node:crypto';
+import { createReadStream } from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import { promisify } from 'node:util';
 import { brotliCompress, constants, gzip } from 'node:zlib';
@@ -36,26 +37,34 @@ function inTurn<Result>(work: () => Promise<Result>): Promise<Result> {
 }
 
 /** The tag comes from the content: reproducible builds give every release the same date, and copies give every node another. */
-async function read(path: string, encoding?: Encoding): Promise<Content> {
+async function tagOf(chunks: Iterable<Buffer> | AsyncIterable<Buffer>): Promise<string> {
+  const hash = createHash('sha256');
+  for await (const chunk of chunks) hash.update(chunk);
+  return hash.digest('base64url').slice(0, 22);
+}
+
+async function read({ path, stats }: FoundFile, encoding?: Encoding): Promise<Content> {
+  // In parts, since a client may ask for all the large files at once.
+  if (!encoding && stats.size > LARGEST_KEPT_PLAIN) return { etag: `"${await tagOf(createReadStream(path))}"` };
   const plain = await readFile(path);
-  const tag = hash('sha256', plain, 'base64url').slice(0, 22);
-  if (!encoding) return { etag: `"${tag}"`, bytes: plain.length > LARGEST_KEPT_PLAIN ? undefined : plain };
+  const tag = await tagOf([plain]);
+  if (!encoding) return { etag: `"${tag}"`, bytes: plain };
   // A copy, since zlib's result is a slice of a larger buffer.
   const compressed = await COMPRESSORS[encoding](plain);
   return { etag: `"${tag}-${encoding}"`, bytes: Buffer.alloc(compressed.length, compressed) };
 }
 
-const contents = new LRUCache<string, Content, { readonly path: string; readonly encoding?: Encoding }>({
+const contents = new LRUCache<string, Content, { readonly file: FoundFile; readonly encoding?: Encoding }>({
   maxSize: CACHE_BYTES,
   sizeCalculation: ({ bytes }) => (bytes?.length ?? 0) + 1024,
   ignoreFetchAbort: true,
-  fetchMethod: (_key, _old, { context: { path, encoding } }) =>
-    encoding ? inTurn(() => read(path, encoding)) : read(path),
+  fetchMethod: (_key, _old, { context: { file, encoding } }) =>
+    encoding ? inTurn(() => read(file, encoding)) : read(file),
 });
 
 export function contentOf(file: FoundFile, encoding?: Encoding): Content | Promise<Content> {
   const { size, mtimeMs } = file.stats;
   if (size > LARGEST_READ_WHOLE) return { etag: `"${size.toString(36)}-${Math.floor(mtimeMs).toString(36)}"` };
   const key = encoding ? `${encoding} ${versionOf(file)}` : versionOf(file);
-  return contents.get(key) ?? contents.forceFetch(key, { context: { path: file.path, encoding } });
+  return contents.get(key) ?? contents.forceFetch(key, { context: { file, encoding } });
 }

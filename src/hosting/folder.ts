@@ -4,6 +4,7 @@ import type { RouteConfig } from '../config/resolve/resolve-route.js';
 import type { Exchange } from '../http/exchange.js';
 import { isNavigation } from '../http/fetch-metadata.js';
 import { headerIn } from '../http/header-list.js';
+import { keepPrivate } from '../http/keep-private.js';
 import type { CheckedUrl } from '../http/public-url.js';
 import { methodNotAllowed, Refusal } from '../http/refusal.js';
 import { createNonce } from '../http/secrets.js';
@@ -30,11 +31,11 @@ interface FolderRequest {
 
 const notFound = (): Refusal => new Refusal('not_found', 'There is no such file.');
 
-/** Every path that leads to this file. A rule for one of them holds for the file. */
+/** Every path that leads to this file. A rule for one of them holds for the file. Some disks ignore letter case. */
 function pathsOf(segments: readonly string[]): string[] {
   const path = encodeURI(`/${segments.join('/')}`).replace(/[?#;]/g, encodeURIComponent);
-  const uncompressed = path.replace(/\.(br|gz)$/, '');
-  return [...new Set([path, uncompressed, uncompressed.replace(/(\/index)?\.html$/, '')])];
+  const uncompressed = path.replace(/\.(br|gz)$/i, '');
+  return [...new Set([path, uncompressed, uncompressed.replace(/(\/index)?\.html$/i, '')])];
 }
 
 /** Serves a build folder. */
@@ -78,8 +79,7 @@ export class Folder {
   ): Promise<void> {
     const headers = this.security.addTo(['content-type', type, 'vary', 'Accept-Encoding'], 200, createNonce());
     const lifetime = isHashed ? 'max-age=31536000, immutable' : 'no-cache';
-    if (!headerIn(headers, 'cache-control'))
-      headers.push('cache-control', `${isProtected ? 'private' : 'public'}, ${lifetime}`);
+    if (!headerIn(headers, 'cache-control')) headers.push('cache-control', `public, ${lifetime}`);
 
     const accepted = encodingsFor(exchange);
     const ready = accepted.find((encoding) => compressed[encoding]);
@@ -92,7 +92,8 @@ export class Folder {
     const encoding = ready ?? (isWorthIt ? accepted[0] : undefined);
     if (encoding) headers.push('content-encoding', encoding);
     const source = (ready && compressed[ready]) || file;
-    return sendFile(exchange, source, await contentOf(source, ready ? undefined : encoding), headers);
+    const content = await contentOf(source, ready ? undefined : encoding);
+    return sendFile(exchange, source, content, isProtected ? keepPrivate(headers, false) : headers);
   }
 
   /** Such a page differs each time and may hold a secret, so it is neither cached nor compressed. */

@@ -49,18 +49,23 @@ export class HeaderFilter {
   private constructor(
     /** Beyond the fixed ones, the headers that a client may send on no route. */
     readonly managed: ReadonlySet<string>,
+    private readonly managedSpellings: ReadonlySet<string>,
     private readonly stripped: ReadonlySet<string>,
     readonly exceptions: Exceptions,
   ) {}
 
   /** `traced` are stripped too, but a proxy in front need not overwrite them. */
   static of(managed: ReadonlySet<string>, traced: readonly string[]): HeaderFilter {
-    const stripped = new Set([...NEVER_FROM_THE_CLIENT, ...traced, ...[...managed].map(canonical)]);
-    return new HeaderFilter(managed, stripped, { stripped: [], passed: [] });
+    const spellings = new Set([...managed].map(canonical));
+    const stripped = new Set([...NEVER_FROM_THE_CLIENT, ...traced, ...spellings]);
+    return new HeaderFilter(managed, spellings, stripped, { stripped: [], passed: [] });
   }
 
   with({ stripped, passed }: Exceptions): HeaderFilter {
-    return new HeaderFilter(this.managed, this.stripped, { stripped: stripped.map(canonical), passed });
+    return new HeaderFilter(this.managed, this.managedSpellings, this.stripped, {
+      stripped: stripped.map(canonical),
+      passed,
+    });
   }
 
   /** The Cookie header for the upstream. */
@@ -70,10 +75,11 @@ export class HeaderFilter {
     return [cookies.others, ...xsrf].filter(Boolean).join('; ');
   }
 
-  /** Whether this is another spelling of a header that is stripped. A proxy in front overwrites only the usual one. */
+  /** Whether this is another spelling of a header that is stripped. A proxy in front overwrites only the configured one. */
   isLookalike(name: string): boolean {
+    if (name[0] === ':' || this.managed.has(name)) return false;
     const spelling = canonical(name);
-    if (spelling === name || name[0] === ':' || this.managed.has(name)) return false;
+    if (spelling === name) return this.managedSpellings.has(name);
     return this.strips(spelling) || spelling === 'content-length';
   }
 

@@ -1,6 +1,6 @@
 import { isReservedCookie, XSRF_COOKIE } from '../http/cookies.js';
 import type { Exchange } from '../http/exchange.js';
-import { type HeaderList, headersIn, withoutHeaders } from '../http/header-list.js';
+import { type HeaderList, headersIn } from '../http/header-list.js';
 import { HOP_BY_HOP, namedInConnection } from './request-headers.js';
 
 const DROPPED = new Set([
@@ -14,10 +14,6 @@ const DROPPED = new Set([
 ]);
 const OUR_CORS = /^access-control-(allow-origin|allow-credentials|expose-headers)$/;
 const DEVICE_BINDING = /^(sec|secure)-session-/;
-const SHARED = /^(public|s-maxage=\d+)$/i;
-/** The caches that read these rank them above Cache-Control. */
-const FOR_SHARED_CACHES = /-cache-control$|^(surrogate-control|edge-control|x-accel-expires)$/;
-const UNSHARED = /^(private|no-store)$/i;
 
 export const isBodiless = (status: number): boolean => status === 204 || status === 304;
 
@@ -68,25 +64,4 @@ export function toClient(exchange: Exchange, status: number, received: HeaderLis
   // Last, because Node garbles a Content-Disposition that is not ASCII if it comes after the length.
   if (length && !isBodiless(status)) headers.push('content-length', length);
   return headers;
-}
-
-/**
- * `Authorization` keeps a reply out of shared caches (RFC 9111 §3.5), but a cache in front of us sees only a cookie.
- * An upstream that saw a token may still allow sharing. One that saw none cannot know that the reply is protected.
- */
-export function keepPrivate(all: HeaderList, sawToken: boolean): HeaderList {
-  const headers = sawToken ? all : withoutHeaders(all, (name) => FOR_SHARED_CACHES.test(name));
-  const given = headersIn(headers, 'cache-control');
-  if (!given) {
-    headers.push('cache-control', 'private, no-store');
-    return headers;
-  }
-  const directives = given.split(',').map((directive) => directive.trim());
-  if (directives.some((directive) => UNSHARED.test(directive) || (sawToken && SHARED.test(directive)))) return headers;
-  const kept = directives.filter((directive) => !SHARED.test(directive));
-  return [
-    ...withoutHeaders(headers, (name) => name === 'cache-control'),
-    'cache-control',
-    ['private', ...kept].join(', '),
-  ];
 }

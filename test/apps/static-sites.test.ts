@@ -1,3 +1,4 @@
+import { hash } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { brotliDecompressSync, gunzipSync } from 'node:zlib';
@@ -7,6 +8,7 @@ import { tempFolder } from '../support/temp.js';
 import { clientOf } from '../support/wire.js';
 
 const SCRIPT = 'console.log("hello");\n'.repeat(500);
+const LARGE = SCRIPT.repeat(30);
 const app = tempFolder({
   ...{
     'index.html': 'home',
@@ -16,13 +18,23 @@ const app = tempFolder({
     '404.html': 'lost',
   },
   ...{ 'app.js': SCRIPT, 'changing.js': SCRIPT, 'tiny.js': '1', 'photo.png': SCRIPT, 'big.html': SCRIPT },
+  ...{ 'staff.html': 'secret', 'staff.html.gz': 'secret', 'staff/pay.js': 'secret', 'loud.HTML': 'secret' },
+  'large.bin': LARGE,
 });
 const routes = [
   { path: '/', app },
   { path: '/export', app, fallback: '404.html' },
   { path: '/plain', app, fallback: 'off', compress: false },
+  {
+    path: '/cdn',
+    app,
+    fallback: 'staff.html',
+    headers: { 'Cache-Control': 'public, max-age=60', 'CDN-Cache-Control': 'max-age=600' },
+  },
+  ...['/cdn/staff', '/cdn/loud', '/cdn/about.html'].map((path) => ({ path, auth: 'session' })),
 ];
-const { send } = clientOf('HTTP/1.1', (await startStack({ config: { routes } })).port);
+const stack = await startStack({ config: { routes } });
+const { send } = clientOf('HTTP/1.1', stack.port);
 const visit = (path) => send(path, { headers: { accept: 'text/html' } });
 const fetchAs = (path, encoding, headers = {}) => send(path, { headers: { 'accept-encoding': encoding, ...headers } });
 
@@ -43,6 +55,23 @@ it.each([
   ['/blog?q=1', './blog/?q=1'],
 ])('puts the slash of %s right', async (path, location) => {
   expect(await visit(path)).toMatchObject({ status: 302, headers: { location } });
+});
+
+it.each(['staff.html', 'st%61ff.html/', 'staff.html.gz', 'loud.HTML', 'about', 'nothing'])(
+  'gives a stranger no file that has a rule under another name, at %s',
+  async (name) => expect((await visit(`/cdn/${name}`)).status).toBe(404),
+);
+
+it("keeps a file that has a rule out of shared caches, whatever the folder's headers say", async () => {
+  const cachingOf = ({ headers }) => [headers['cache-control'], headers['cdn-cache-control']];
+  expect(cachingOf(await send('/cdn/app.js'))).toEqual(['public, max-age=60', 'max-age=600']);
+  const reply = await (await stack.signIn()).call(`${stack.url}/cdn/staff/pay.js`);
+  expect([reply.text, ...cachingOf(reply)]).toEqual(['secret', 'private, max-age=60', undefined]);
+});
+
+it('tags a file that is not kept in memory by its content too', async () => {
+  const { text, headers } = await send('/large.bin');
+  expect([text === LARGE, headers.etag]).toEqual([true, `"${hash('sha256', LARGE, 'base64url').slice(0, 22)}"`]);
 });
 
 it('compresses a file, with a tag for each encoding, and serves ranges of the plain one', async () => {

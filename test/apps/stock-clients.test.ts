@@ -32,6 +32,7 @@ describe('without a CSRF header', () => {
   it.each([
     ['fetch', 'POST', from('same-origin', 'cors', 'empty', 'application/json')],
     ['htmx', 'POST', from('same-origin', 'cors', 'empty', FORM)],
+    ['Turbo', 'POST', from('same-origin', 'cors', 'empty', FORM, { accept: 'text/html, application/xhtml+xml' })],
     ['a beacon', 'POST', from('same-origin', 'no-cors', 'empty', 'text/plain;charset=UTF-8')],
     [
       "axios with a parent domain's token",
@@ -54,6 +55,13 @@ describe('without a CSRF header', () => {
       'POST',
       from('same-origin', 'same-origin', 'empty', FORM, { accept: 'text/html' }),
     ],
+    [
+      'a form that a service worker passes on in cors mode',
+      'POST',
+      from('same-origin', 'cors', 'empty', FORM, {
+        accept: 'text/html,application/xhtml+xml,application/xml;q=0.9,*/*;q=0.8',
+      }),
+    ],
     ['a ping', 'POST', from('same-origin', 'no-cors', 'empty', 'text/ping')],
     ['a CSP report', 'POST', from('same-origin', 'no-cors', 'empty', 'application/csp-report')],
     ['a report', 'POST', from('same-origin', 'cors', 'empty', 'application/reports+json')],
@@ -71,6 +79,13 @@ describe('without a CSRF header', () => {
   ])('%s gets 403', async (_name, method, headers) => {
     expect([(await send('/api/x', { method, headers })).status, upstream.requests]).toEqual([403, []]);
   });
+});
+
+it("holds the gateway's own endpoints to the same rule", async () => {
+  const refresh = async (headers) => (await send('/bff/refresh', { method: 'POST', headers })).status;
+  expect(await refresh(from('same-origin', 'navigate', 'document', FORM))).toBe(403);
+  expect(await refresh(from('same-origin', 'no-cors', 'empty', 'text/ping'))).toBe(403);
+  expect(await refresh(from('same-origin', 'cors', 'empty'))).toBeLessThan(300);
 });
 
 describe('no dead ends', () => {

@@ -48,8 +48,14 @@ const stack = await startStack({
         path: '/fixed',
         api: url,
         token: { header: 'X-Token' },
-        requestHeaders: { 'X-Api-Key': SECRET, Authorization: 'Basic b3Vycw==', 'Accept-Language': 'de' },
+        requestHeaders: {
+          'X-Api-Key': SECRET,
+          'Remote-User': 'robot',
+          Authorization: 'Basic b3Vycw==',
+          'Accept-Language': 'de',
+        },
       },
+      { path: '/both', api: url, token: { header: 'X-Token' }, passAuthorization: true },
       { path: '/id', api: url, token: { type: 'id-token' } },
       { path: '/own', app: url, auth: 'session', passAuthorization: true, passXsrfToken: true },
       { path: '/socket', app: `unix:${socketPath}:/base` },
@@ -64,6 +70,7 @@ const session = await sessionHeaders(stack);
 const { send } = clientOf('HTTP/1.1', stack.port, { headers: session });
 const FORGED = {
   'X-Api-Key': 'forged',
+  'Remote-User': 'forged',
   x_token: 'forged',
   'x-token': 'forged',
   authorization: 'Bearer forged',
@@ -99,6 +106,13 @@ describe('headers', () => {
       reply.text.includes(SECRET),
       reply.json().headers['accept-language'],
     ]).toEqual([false, false, 'en']);
+  });
+
+  it('leaves DPoP to the client only on a route that sends no token, which may need that header', async () => {
+    const headers = { authorization: 'DPoP apps', dpop: 'apps' };
+    expect((await send('/own/x', { headers })).json().headers).toMatchObject(headers);
+    for (const reply of [(await send('/both', { headers })).json(), await ask('/both', headers)])
+      expect([reply.headers.authorization, reply.headers.dpop ?? '']).toEqual(['DPoP apps', '']);
   });
 
   it('shows no fixed value in explain or the log', async () => {

@@ -86,11 +86,25 @@ describe.each(Object.keys(HOSTS))('mounted in %s', (name) => {
     await expect.poll(() => stack.logs.filter((log) => log.requestId === requestId)).toMatchObject([{ status: 200 }]);
   });
 
+  it("takes the browser's word for a script's call to a local API, and not for a form or a ping", async () => {
+    const post = async (mode, dest, type) => {
+      const metadata = { 'sec-fetch-site': 'same-origin', 'sec-fetch-mode': mode, 'sec-fetch-dest': dest };
+      const headers = { ...metadata, 'x-csrf': undefined, 'content-type': type };
+      return (await alice.call(`${url}/local/me`, { method: 'POST', headers })).status;
+    };
+    expect([await post('navigate', 'document', 'text/plain'), await post('no-cors', 'empty', 'text/ping')]).toEqual([
+      403, 403,
+    ]);
+    expect(reached).toEqual([]);
+    expect(await post('cors', 'empty', 'text/plain')).toBe(200);
+  });
+
   it('refuses a local call as a route would, never with a redirect', async () => {
     const bob = await stack.signIn({ user: 'bob' });
+    const noProof = { 'x-csrf': undefined, 'sec-fetch-site': undefined, origin: undefined };
     const refusals = [
       [await stack.visitor().call(`${url}/local/me`), 401, 'unauthenticated'],
-      [await alice.call(`${url}/local/me`, { method: 'POST', headers: { 'x-csrf': undefined } }), 403, 'csrf'],
+      [await alice.call(`${url}/local/me`, { method: 'POST', headers: noProof }), 403, 'csrf'],
       [await alice.call(`${url}/local/me`, { from: 'http://localhost:1/' }), 403, 'csrf'],
       [await bob.call(`${url}/local/admin`), 403, 'forbidden'],
       [await alice.call(`${url}/local/recent`), 401, 'step_up_required'],

@@ -8,7 +8,7 @@ const stack = await startStack({
   config: async ({ upstream: { url: api } }) => ({
     forwardAuth: { listen: await freePort() },
     routes: [
-      { path: '/api', api, csrf: 'header', claimHeaders: { 'X-User': 'sub', 'X-Roles': 'roles' } },
+      { path: '/api', api, csrf: 'header', claimHeaders: { 'X-User': 'sub', 'X-Roles': 'roles', Remote_User: 'sub' } },
       { path: '/api', host: 'partner.localhost', api, auth: 'bearer', bearer: { audience: 'api' } },
       { path: '/admin', api, require: { roles: 'admin' } },
       { path: '/strong', api, require: { acr: 'mfa' } },
@@ -82,6 +82,31 @@ describe('what the proxy refuses is refused here, with the same code', () => {
   });
 });
 
+describe('by default, a POST with no CSRF header', () => {
+  const FORM = 'application/x-www-form-urlencoded';
+  test.each([
+    ['a script of the app', 'same-origin cors empty', 'application/json', url, 200],
+    ["an old browser's script", '', 'application/json', url, 200],
+    ['a form', 'same-origin navigate document', FORM, url, 403],
+    ["an old browser's form", '', FORM, url, 403],
+    ['a ping', 'same-origin no-cors empty', 'text/ping', url, 403],
+    ['a sibling site', 'same-site no-cors empty', 'text/plain', 'http://other.localhost', 403],
+    ['another host of ours', '', 'application/json', url.replace('//', '//partner.'), 403],
+  ])('from %s', async (_what, metadata, type, origin, status) => {
+    const [site, mode, dest] = metadata ? metadata.split(' ') : [];
+    const reply = await ask(alice, 'POST /admin', {
+      'x-csrf': undefined,
+      'sec-fetch-site': site,
+      'sec-fetch-mode': mode,
+      'sec-fetch-dest': dest,
+      'content-type': type,
+      origin,
+    });
+    expect([reply.status, 'authorization' in reply.headers]).toEqual([status, status === 200]);
+    if (status === 403) expect(reply.text).toMatch(/needs the header X-CSRF|neither/);
+  });
+});
+
 test.each(['grpc', 'grpc+proto', 'grpc-web', 'grpc-web-text'])(
   'a refusal of application/%s is no 2xx',
   async (type) => {
@@ -118,6 +143,7 @@ test.each([
   ['two hosts', 'GET /api', { 'x-forwarded-host': ['localhost', 'partner.localhost'] }, 'each once'],
   ['two URIs', 'GET /api', { 'x-forwarded-uri': ['/prices/', '/admin'] }, 'must be a path'],
   ['another spelling of a claim header', 'GET /prices', { x_user: 'root' }, 'x_user could be read as'],
+  ['the usual spelling of an unusual one', 'GET /api', { 'remote-user': 'root' }, 'remote-user could be read as'],
   ["one of the gateway's own paths", 'GET /signin-oidc', {}, 'send it to the public listener'],
 ])('a question with %s gets 403 and the cause', async (_what, request, headers, cause) => {
   expect((await ask(alice, request, headers)).json()).toMatchObject({

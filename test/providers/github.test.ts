@@ -1,6 +1,7 @@
 import { createHash, randomUUID } from 'node:crypto';
 import { text } from 'node:stream/consumers';
 import { beforeEach, describe, expect, it } from 'vitest';
+import { load } from '../config/fixtures.js';
 import { atEnd } from '../support/gateway.js';
 import { startUpstream } from '../support/upstream.js';
 import { runCheck } from './run-check.js';
@@ -56,7 +57,8 @@ async function answer(request) {
 const github = await startUpstream({
   async handler(request, response) {
     const [status, body, headers] = await answer(request);
-    response.writeHead(status, { 'content-type': 'application/json', ...headers }).end(JSON.stringify(body));
+    response.writeHead(status, { 'content-type': 'application/json', ...headers });
+    response.end(typeof body === 'string' ? body : JSON.stringify(body));
   },
 });
 atEnd(github.stop);
@@ -135,6 +137,28 @@ describe('preset: github', () => {
 
   it('names a wrong secret, though it is refused with status 200', () =>
     expectNoSignIn('wrong', 502, 'invalid_client'));
+
+  it('reads a form-encoded token reply, and a refusal in that form', async () => {
+    const asForm = (body) => [200, body, { 'content-type': 'application/x-www-form-urlencoded; charset=utf-8' }];
+    account.instead.access_token = asForm('access_token=gho_form&token_type=bearer&scope=read%3Aorg%2Cuser%3Aemail');
+    expect(await (await signIn('members')).token('/ops')).toBe('gho_form');
+    account.instead.access_token = asForm('error=bad_verification_code');
+    await expectNoSignIn('members', 400, 'invalid_grant');
+  });
+
+  it.each([
+    ['https://github.com', 'https://api.github.com/user'],
+    ['https://github.com/login/oauth/', 'https://api.github.com/user'],
+    ['https://acme.ghe.com', 'https://api.acme.ghe.com/user'],
+    ['https://notgithub.com', 'https://notgithub.com/api/v3/user'],
+    ['https://acme.ghe.com.example.com', 'https://acme.ghe.com.example.com/api/v3/user'],
+  ])('with the issuer %s sends the token to %s', async (issuer, userinfo) => {
+    const { config } = await load(
+      JSON.stringify({ publicUrl: 'https://shop.example.com', providers: { main: { ...open, issuer } } }),
+    );
+    const token = `${new URL(issuer).origin}/login/oauth/access_token`;
+    expect(config.providers).toMatchObject([{ endpoints: { userinfo, token } }]);
+  });
 
   it('stops after ten pages', async () => {
     account.instead.orgs = [200, [], { link: '<?page=2>; rel="next"' }];
