@@ -13,7 +13,7 @@ const describeRoute = ({ host = '', path, folder, upstreams }: RouteConfig): str
 const rows = (label: string, texts: readonly string[]): string[] =>
   texts.map((text, index) => `  ${(index ? '' : label).padEnd(10)}${text}`);
 
-export function formatBanner({ config, standIns, state, isDemo }: RunningDev): string {
+export function formatBanner({ config, consoleUrl, standIns, state, isDemo }: RunningDev): string {
   const lines = [
     '',
     `Coatcheck${isDemo ? "'s demo" : ''} is ready at ${config.publicUrl}`,
@@ -28,6 +28,7 @@ export function formatBanner({ config, standIns, state, isDemo }: RunningDev): s
       'Provider',
       standIns.map(({ name, issuer }) => (standIns.length > 1 ? `${issuer} (${name})` : issuer)),
     ),
+    ...rows('Console', [consoleUrl]),
     '',
     ...standIns
       .filter(({ hasMoved }) => hasMoved)

@@ -2,10 +2,12 @@ import { join } from 'node:path';
 import { loadConfig } from '../config/load-config.js';
 import { type Config, parseConfig, sitesOf } from '../config/parse-config.js';
 import type { Block } from '../config/read/source.js';
-import { createGateway } from '../embedding/gateway.js';
+import { gatewayOver } from '../embedding/gateway.js';
+import { Engine } from '../gateway/engine.js';
 import { randomSecret } from '../http/secrets.js';
 import { adaptConfig, type Target } from './adapt-config.js';
 import { prepareDemo } from './demo/demo.js';
+import { startConsole } from './start-console.js';
 import { type StandIn, standInName, startStandIn } from './start-stand-in.js';
 import { openStateFolder, type StateFolder } from './state-folder.js';
 
@@ -20,6 +22,8 @@ export interface RunningDev {
   readonly standIns: readonly StandIn[];
   readonly state: StateFolder;
   readonly isDemo: boolean;
+  /** With its token. */
+  readonly consoleUrl: string;
 }
 
 /** Everything that this starts runs until the process ends. */
@@ -47,9 +51,11 @@ export async function startDev({ file, targets, port }: DevOptions): Promise<Run
     sitesOf(plan).flatMap((site) => site.providers.map((one) => startStandIn(one, site, plan, state.path, demo?.ttl))),
   );
   const config = await load(state.path, standIns, () => {});
-  const gateway = await createGateway(config);
+  const engine = await Engine.start(config, {});
+  const consoleUrl = await startConsole(engine);
+  const gateway = gatewayOver(engine);
   await (demo ? demo.serve(gateway) : gateway.listen());
   // Not before: a second command on a taken port must leave the first one's state alone.
   for (const standIn of standIns) standIn.keepPort();
-  return { config, standIns, state, isDemo: Boolean(demo) };
+  return { config, standIns, state, consoleUrl, isDemo: Boolean(demo) };
 }

@@ -13,7 +13,7 @@ import { renderRefusal } from '../pages/render-refusal.js';
 import { readCertificates } from '../server/certificates.js';
 import { drain } from '../server/drain.js';
 import type { Listener } from '../server/listener.js';
-import { checkReloadable, openListeners, type Ports } from '../server/listeners.js';
+import { checkReloadable, openListeners, type Ports, type Siblings } from '../server/listeners.js';
 import { findSessions, type SessionFilter } from '../sessions/search-sessions.js';
 import type { SessionSummary } from '../sessions/session.js';
 import type { Hooks } from '../sites/hooks.js';
@@ -89,10 +89,8 @@ function isOurs(request: NodeRequest, { runtime }: Engine): boolean {
 const isWebSocket = ({ method, headers }: IncomingMessage): boolean =>
   method === 'GET' && headers.upgrade?.toLowerCase() === 'websocket';
 
-/** `readMetrics` is for workers, whose figures are gathered by their primary. */
-export function gatewayOver(engine: Engine, readMetrics?: () => Promise<string>): Gateway {
+export function gatewayOver(engine: Engine, siblings?: Siblings): Gateway {
   const guards = new LocalGuards(engine);
-  const ownMetrics = async (): Promise<string> => (await engine.runtime.telemetry.metrics?.registry.metrics()) ?? '';
   let listeners: Listener[] = [];
   let closing: Promise<void> | undefined;
 
@@ -116,7 +114,7 @@ export function gatewayOver(engine: Engine, readMetrics?: () => Promise<string>)
     },
     async listen() {
       if (closing || listeners.length > 0) throw new Error(`The gateway ${closing ? 'is closed' : 'listens already'}.`);
-      const opened = await openListeners(engine, readMetrics ?? ownMetrics);
+      const opened = await openListeners(engine, siblings);
       listeners = opened.listeners;
       return opened.ports;
     },

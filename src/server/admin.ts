@@ -1,4 +1,6 @@
+import type { WebConsole } from '../console/console.js';
 import { alive, ready } from '../endpoints/health.js';
+import type { Work } from '../gateway/engine.js';
 import type { Runtime } from '../gateway/runtime.js';
 import type { Exchange } from '../http/exchange.js';
 import { readParameters } from '../http/parameters.js';
@@ -13,15 +15,22 @@ import { InvalidToken } from '../verify/invalid-token.js';
 const LARGEST_PAGE = 1000;
 const PARAMETERS = ['id', 'sub', 'sid', 'provider', 'site', 'cursor', 'limit'];
 
-function checkToken(exchange: Exchange, { config }: Runtime): void {
-  if (!config.admin?.token) throw new Refusal('forbidden', 'Session administration is off; set admin.token.');
+/** What the listener serves beside sessions and health. */
+export interface Administration {
+  readonly token?: string;
+  readonly console: WebConsole;
+  /** Prometheus text. */
+  readonly readMetrics?: () => Promise<string>;
+}
+
+/** No cookie counts here, so a page on another site has nothing to ride on, even if its name leads to this address. */
+function checkToken(exchange: Exchange, token: string | undefined): void {
+  if (!token) throw new Refusal('forbidden', 'Session administration and the console are off; set admin.token.');
   const shown = readAuthorization(exchange.headers.authorization);
-  if (!sameSecret(shown?.token, config.admin.token))
-    throw refuseBearer(shown && new InvalidToken('is not admin.token'));
+  if (!sameSecret(shown?.token, token)) throw refuseBearer(shown && new InvalidToken('is not admin.token'));
 }
 
 async function administerSessions(exchange: Exchange, runtime: Runtime): Promise<void> {
-  checkToken(exchange, runtime);
   const parameters = await readParameters(exchange);
   // A misspelt filter must not widen what is ended.
   if ([...new URLSearchParams(exchange.query).keys()].some((name) => !PARAMETERS.includes(name)))
@@ -42,25 +51,30 @@ async function administerSessions(exchange: Exchange, runtime: Runtime): Promise
   exchange.reply.json(await listSessions(runtime.sites, filter, { cursor, limit: Number(limit) }));
 }
 
-/** The admin listener. `readMetrics` gives Prometheus text, which with workers comes from all of them. */
+/** The admin listener. */
 export async function administer(
   exchange: Exchange,
   runtime: Runtime,
-  readMetrics: () => Promise<string>,
+  { token, console: { files, answers }, readMetrics }: Administration,
 ): Promise<void> {
-  const metrics = async (): Promise<void> =>
-    exchange.reply.send(200, ['content-type', 'text/plain; version=0.0.4; charset=utf-8'], await readMetrics());
-  const handlers = new Map([
-    ['/metrics', metrics],
-    ['/sessions', administerSessions],
+  const open = new Map<string, Work>([
     ['/healthz', async () => alive(exchange)],
     ['/readyz', () => ready(exchange, runtime.main)],
+    ...files,
   ]);
+  if (readMetrics)
+    open.set('/metrics', async () =>
+      exchange.reply.send(200, ['content-type', 'text/plain; version=0.0.4; charset=utf-8'], await readMetrics()),
+    );
+  const guarded = new Map<string, Work>([['/sessions', administerSessions], ...answers]);
+  exchange.record.step = 'admin';
   try {
     Object.assign(exchange, parseTarget(exchange.target));
-    const handle = handlers.get(exchange.path);
-    if (!handle) throw new Refusal('not_found', `This listener serves ${[...handlers.keys()].join(', ')}.`);
+    const handle = open.get(exchange.path) ?? guarded.get(exchange.path);
+    if (!handle)
+      throw new Refusal('not_found', 'This listener serves /console, /metrics, /sessions, /healthz, /readyz.');
     exchange.record.route = `admin ${exchange.path}`;
+    if (!open.has(exchange.path)) checkToken(exchange, token);
     await handle(exchange, runtime);
   } catch (error) {
     renderRefusal(exchange, toRefusal(error));

@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Config } from '../config/parse-config.js';
 import type { Address } from '../config/schema/scalars.js';
+import type { ReadTraffic } from '../console/shapes.js';
 import type { Engine, Work } from '../gateway/engine.js';
 import { forwardAuth } from '../gateway/forward-auth.js';
 import { administer } from './admin.js';
@@ -14,10 +15,30 @@ export interface Ports {
   readonly forwardAuthPort?: number;
 }
 
+/** For a worker, whose admin listener answers for all workers. */
+export interface Siblings {
+  readMetrics(): Promise<string>;
+  /** Takes the way to this process's traffic, and gives the way to everybody's. */
+  shareTraffic(own: ReadTraffic): ReadTraffic;
+}
+
+/** The console is not even loaded without `admin`, and keeps nothing without `admin.token`. */
+async function prepareAdmin(engine: Engine, siblings?: Siblings): Promise<Work> {
+  const { telemetry } = engine.runtime;
+  const { createConsole, History } = await import('../console/console.js');
+  const history = new History();
+  telemetry.watcher = (exchange) => engine.runtime.config.admin?.token && history.add(exchange, engine.runtime);
+  const parts = {
+    console: createConsole(siblings?.shareTraffic(history.read) ?? history.read),
+    readMetrics: siblings?.readMetrics ?? (async () => (await telemetry.metrics?.registry.metrics()) ?? ''),
+  };
+  return (exchange, runtime) => administer(exchange, runtime, { ...parts, token: runtime.config.admin?.token });
+}
+
 /** Opens the public listener and the separate ones, or none of them. */
 export async function openListeners(
   engine: Engine,
-  readMetrics: () => Promise<string>,
+  siblings?: Siblings,
 ): Promise<{ listeners: Listener[]; ports: Ports }> {
   const { config } = engine.runtime;
   const listeners: Listener[] = [];
@@ -33,10 +54,11 @@ export async function openListeners(
       new Listener({ request: (request, response) => engine.serve(request, response, false, work) }, undefined, cap),
       block.listen,
     );
+  const admin = config.admin && (await prepareAdmin(engine, siblings));
   try {
     const handlers = { request: engine.serve.bind(engine), upgrade: engine.upgrade.bind(engine) };
     const port = await open(new Listener(handlers, readCertificates(config), cap), config.listen);
-    const adminPort = await separate(config.admin, (exchange, runtime) => administer(exchange, runtime, readMetrics));
+    const adminPort = admin && (await separate(config.admin, admin));
     return { listeners, ports: { port, adminPort, forwardAuthPort: await separate(config.forwardAuth, forwardAuth) } };
   } catch (error) {
     await Promise.all(listeners.map((listener) => listener.close()));

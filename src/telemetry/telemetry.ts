@@ -4,7 +4,7 @@ import type { Log } from './log.js';
 import type { Metrics } from './metrics.js';
 import type { Tracing } from './tracing.js';
 
-const AUDIT_LEVELS = {
+export const AUDIT_LEVELS = {
   sign_in: 'info',
   sign_in_refused: 'warn',
   access_refused: 'info',

@@ -1,7 +1,9 @@
 import cluster, { type Worker } from 'node:cluster';
-import { once } from 'node:events';
+import { EventEmitter, once } from 'node:events';
 import { fileURLToPath } from 'node:url';
 import type { Config } from '../config/parse-config.js';
+import type { Traffic } from '../console/shapes.js';
+import { withDeadline } from '../http/deadline.js';
 import { reasonOf } from '../http/refusal.js';
 import type { Ports } from '../server/listeners.js';
 import type { Log } from '../telemetry/log.js';
@@ -9,6 +11,8 @@ import type { ToPrimary, ToWorker } from './worker-messages.js';
 
 /** A worker that fails to start is not replaced in a tight loop. */
 const RETRY_DELAY = 1000;
+/** A worker that is stuck must not take the console with it. */
+const TRAFFIC_DEADLINE = 2000;
 
 const tell = (worker: Worker, message: ToWorker): unknown => worker.send(message, () => {});
 
@@ -37,6 +41,7 @@ async function configure(worker: Worker, config: Config): Promise<Ports | undefi
 export class Workers {
   private readonly alive = new Set<Worker>();
   private readonly serving = new Set<Worker>();
+  private readonly answers = new EventEmitter();
   private readMetrics?: () => Promise<string>;
   private stopping = false;
 
@@ -79,9 +84,12 @@ export class Workers {
   private async startOne(): Promise<Ports | undefined> {
     const worker = cluster.fork();
     this.alive.add(worker);
-    worker
-      .on('error', () => {})
-      .on('message', (message: ToPrimary) => message.type === 'metrics' && this.sendMetrics(worker));
+    worker.on('error', () => {});
+    worker.on('message', (message: ToPrimary) => {
+      if (message.type === 'metrics') this.sendMetrics(worker);
+      if (message.type === 'traffic?') void this.sendTraffic(worker, message);
+      if (message.type === 'traffic') this.answers.emit(`${message.id} ${worker.id}`, message.parts);
+    });
     worker.on('exit', (code, signal) => {
       this.alive.delete(worker);
       if (!this.serving.delete(worker) || this.stopping) return;
@@ -112,6 +120,18 @@ export class Workers {
       this.log.error({ reason: reasonOf(error) }, 'a worker could not start');
       setTimeout(() => this.replace(), RETRY_DELAY);
     });
+  }
+
+  private async sendTraffic(asker: Worker, question: Extract<ToPrimary, { type: 'traffic?' }>): Promise<void> {
+    const ask = async (worker: Worker) => {
+      const name = `${question.id} ${worker.id}`;
+      tell(worker, question);
+      const answer = new Promise<Traffic[]>((resolve) => this.answers.once(name, resolve));
+      const parts = await withDeadline(answer, TRAFFIC_DEADLINE, () => new Error('late')).catch(() => undefined);
+      this.answers.removeAllListeners(name);
+      return parts?.[0];
+    };
+    tell(asker, { type: 'traffic', id: question.id, parts: await Promise.all([...this.serving].map(ask)) });
   }
 
   private sendMetrics(worker: Worker): void {

@@ -128,7 +128,7 @@ describe('the log', async () => {
     const reply = await (await stack.signIn()).call(`${url}/api`, { headers: { traceparent } });
     expect(reply.json().headers.traceparent).toBe(traceparent);
     expect(watch.loaded()).toContain('node_modules/pino/');
-    expect(watch.loaded()).not.toMatch(/opentelemetry|prom-client/);
+    expect(watch.loaded()).not.toMatch(/opentelemetry|prom-client|dist\/console\//);
   });
 
   // util-linux's script gives the gateway a terminal.

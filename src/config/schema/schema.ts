@@ -156,10 +156,10 @@ export const configSchema = section({
     listen: address.describe('Where it listens. A port with no host binds to loopback.'),
     token: matching('16 characters or more with no space (`coatcheck keygen` makes one)', /^[\x21-\x7e]{16,}$/)
       .optional()
-      .describe('The bearer token for session administration, which is off without it.'),
+      .describe('The bearer token for the console and for session administration, which are off without it.'),
   })
     .optional()
-    .describe('A separate listener for metrics and session administration.'),
+    .describe('A separate listener for metrics, the console and session administration.'),
   forwardAuth: section({
     listen: address.describe(
       'Where it listens. A port with no host binds to loopback. Its replies hold tokens, so let only your proxy reach it.',
