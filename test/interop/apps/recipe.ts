@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { expect, onTestFinished } from 'vitest';
 import { parse } from 'yaml';
 import { createCa } from '../../support/certificates.js';
-import { launchChromium, openContext, screenshot } from '../../support/chromium.js';
+import { launchChromium, openContext } from '../../support/chromium.js';
 import { startStack } from '../../support/gateway.js';
 import { ROOT } from '../../support/process.js';
 import { pickUser } from '../../support/provider-pages.js';
@@ -37,6 +37,7 @@ export async function visitRecipe(heading: string, addresses: Addresses, path = 
     '--no-proxy-server',
     `--host-resolver-rules=MAP ${HOST} 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE localhost, EXCLUDE 127.0.0.1`,
   ]);
+  onTestFinished(() => chromium.close());
   const tab = await openContext(chromium, { ignoreHTTPSErrors: true });
   tab.context.setDefaultTimeout(60_000);
   const foreign: string[] = [];
@@ -45,11 +46,7 @@ export async function visitRecipe(heading: string, addresses: Addresses, path = 
     if (protocol.startsWith('http') && ![stack.url, stack.provider.issuer].includes(origin))
       foreign.push(request.url());
   });
-  onTestFinished(async ({ task }) => {
-    if (task.result?.state === 'fail') await screenshot(tab.page, `recipe-${heading.replace(/\W+/g, '-')}`);
-    await chromium.close();
-    expect({ foreign, violations: tab.cspViolations }).toEqual({ foreign: [], violations: [] });
-  });
+  onTestFinished(() => expect({ foreign, violations: tab.cspViolations }).toEqual({ foreign: [], violations: [] }));
 
   await tab.page.goto(stack.url + path);
   await pickUser(tab.page);
