@@ -49,7 +49,7 @@ export function setUpStream(): void {
     stream.onerror = () => {
       stream?.close();
       if (ticks) showResult('stream', 'bad', 'Cut', `after tick ${ticks}, at ${new Date().toLocaleTimeString()}`);
-      else showResult('stream', 'bad', 'Not opened', 'It needs a session.');
+      else showResult('stream', 'bad', 'Not opened', 'Sign in first.');
     };
   });
 }

@@ -29,7 +29,7 @@ client.subscribe((state) => {
   document.body.dataset.status = status;
   find('#outage').hidden = !error;
   find('#outage').textContent = error
-    ? 'The gateway does not answer. That signs nobody out; this page keeps trying.'
+    ? 'The gateway does not answer. That does not end your session, and this page keeps trying.'
     : '';
   if (status === 'loading' || error) return;
   if (shown && shown.sub !== user?.sub) clearCalls();
