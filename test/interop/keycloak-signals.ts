@@ -1,5 +1,7 @@
 import { describe, expect, it } from 'vitest';
 import { pollUntil } from '../support/poll.js';
+import { runCli } from '../support/process.js';
+import { tempFolder } from '../support/temp.js';
 import { openShop, shared } from './keycloak-shop.js';
 
 const AUDIENCE = 'coatcheck-signals';
@@ -48,5 +50,22 @@ export function describeSignals() {
       await shop.expectRefused('/api', 401);
       await shop.gateway.close();
     });
+
+    it('ends the one session that the user signs out of at Keycloak, on a stream that check finds', async () => {
+      const { realm, shop } = await openReceiver();
+      const signals = { audience: AUDIENCE, delivery: 'poll' };
+      const config = { publicUrl: shop.url, providers: { main: { ...shop.client.config, signals } } };
+      const { output } = await runCli(['check', 'coatcheck.json'], {
+        cwd: tempFolder({ 'coatcheck.json': JSON.stringify(config) }),
+      });
+      expect(output).toMatch(/ok +Its stream exists.\s+ok +It delivers session-revoked/);
+      // With nowhere to return to, Keycloak's transmitter fails and sends no event.
+      const back = { client_id: shop.client.clientId, post_logout_redirect_uri: `${shop.url}/signout-callback-oidc` };
+      await shop.page.goto(`${realm.endpoint('logout')}?${new URLSearchParams(back)}`);
+      await shop.page.click('#kc-logout');
+      await pollUntil('the end of the session', () => shop.endings().length);
+      expect(shop.endings()).toEqual(['signal']);
+      await shop.gateway.close();
+    }, 120_000);
   });
 }

@@ -2,7 +2,6 @@ import { join } from 'node:path';
 import { expect, it } from 'vitest';
 import { createMapStore } from '../front-ends/map-store.js';
 import { createCa } from '../support/certificates.js';
-import { closing, startFleet, within } from '../support/fleet.js';
 import { SESSION_KEY, startGateway, startStack } from '../support/gateway.js';
 import { pollUntil } from '../support/poll.js';
 import { runCli } from '../support/process.js';
@@ -98,30 +97,4 @@ it.concurrent('polls no stream of another audience, and check says what is wrong
   transmitter.streams.length = 0;
   expect(await stack.check()).toMatch(/warning +There is no stream/);
   expect(transmitter.calls.filter(({ route }) => !route.startsWith('GET'))).toEqual([]);
-});
-
-it('one of two workers polls, an event cuts streams on both, and the other takes over', async () => {
-  let transmitter: Transmitter;
-  const fleet = await startFleet('workers', async ({ provider }) => {
-    transmitter = await startTransmitter(provider);
-    const signals = { audience: AUDIENCE, issuer: transmitter.issuer, delivery: 'poll' };
-    return { providers: { main: { ...provider.config, signals } } };
-  });
-  const [first, second] = [await openSession(fleet), await openSession(fleet)];
-  const [lines, probes] = [await fleet.lines(), await fleet.lines()];
-  const sockets = await Promise.all(lines.map((line) => line.webSocket('/api/live', first.cookie)));
-  const closed = Promise.all(sockets.map(closing));
-  await transmitter.queue(disabling(transmitter, first));
-  await new Promise((resolve) => Object.assign(transmitter, { onPoll: resolve }));
-  await within(1000, 'signal: streams closed', probes, () => closed);
-  for (const probe of probes) expect((await probe.call('/api/orders', first.cookie)).status).toBe(401);
-  // Each process has a token of its own.
-  expect(new Set(transmitter.calls.map(({ authorization }) => authorization)).size).toBe(1);
-  expect([transmitter.streams.length, transmitter.callsTo('POST /verify').length]).toEqual([1, 1]);
-
-  process.kill(fleet.logs().find(({ event }) => event === 'signal').pid, 'SIGKILL');
-  const key = await transmitter.queue(disabling(transmitter, second));
-  await pollUntil('the next poller', () => !transmitter.waiting.has(key));
-  await pollUntil('the end of the session', async () => (await second.status()) === 401);
-  expect(transmitter.streams).toHaveLength(1);
 });

@@ -50,7 +50,9 @@ export async function trySignals(transmitter: Transmitter, pushUrl: string): Pro
     const metadata = await transmitter.fetchMetadata();
     if (metadata.default_subjects === 'NONE') {
       const cure = "The gateway adds none. Have the provider put all users into this client's stream.";
-      findings.push(warning('By default a stream of this transmitter is about no user.', cure));
+      findings.push(
+        unknown('Whether the stream is about any user: by default those of this transmitter are not.', cure),
+      );
     }
     findings.push(...(await tryStream(transmitter, metadata, pushUrl)));
   } catch (error) {
