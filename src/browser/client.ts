@@ -2,7 +2,7 @@ import type { Client, ClientOptions, LoginOptions, State, User } from './types.j
 
 export type * from './types.js';
 
-// This file is served as it is compiled: it imports no code, and its comments count towards its 3 KB.
+// This file is served as it is compiled: it imports no code, and its comments count towards its 3.5 KB.
 
 type Entries = readonly { readonly type: string; readonly value: string }[];
 type Query = Readonly<Record<string, unknown>>;
@@ -35,6 +35,11 @@ function toUser(entries: Entries): User {
 
 let leftAt = 0;
 
+// A service worker has answered one of the gateway's URLs with the app. The router may have moved on since.
+const opened = globalThis.navigator?.serviceWorker?.controller && performance.getEntriesByType('navigation')[0]?.name;
+const OWN_PAGE = /^[^?#]*\/(bff\/((silent-)?login|logout|handover)|sign(in|out-callback)-oidc[\w-]*)([?#]|$)/;
+let swallowed = opened && OWN_PAGE.test(opened) ? new URL(opened) : undefined;
+
 // Goes unless this tab has just been there. A click is never a loop.
 function travel(url: URL): boolean {
   const now = Date.now();
@@ -54,6 +59,11 @@ function travel(url: URL): boolean {
   location.assign(url);
   return true;
 }
+
+if (swallowed)
+  console.error(
+    `Coatcheck: a service worker answered ${swallowed.pathname}. Add /bff/, /signin-oidc and /signout-callback-oidc to its navigateFallbackDenylist.`,
+  );
 
 export function createClient(options: ClientOptions = {}): Client {
   const { baseUrl = SERVED_FROM ?? '', provider, pollInterval = 30_000, initialUser } = options;
@@ -104,6 +114,12 @@ export function createClient(options: ClientOptions = {}): Client {
     const mine: Promise<State> = ask(slide).then(([next, nextSid]) => {
       if (mine !== latest) return latest;
       sid = nextSid;
+      // The sid shows that the link was not another site's.
+      if (swallowed?.pathname.endsWith('/bff/logout') && sid === swallowed.searchParams.get('sid')) {
+        const ending = fetch(swallowed, { redirect: 'manual' });
+        swallowed = undefined;
+        return ending.then(check, check);
+      }
       clearTimeout(timer);
       const wait = next.error ? RETRY : Math.max((next.expiresAt ?? Infinity) - Date.now(), 0) + 1000;
       if (channel) timer = setTimeout(check, Math.min(wait, pollInterval, 2e9));
@@ -152,7 +168,10 @@ export function createClient(options: ClientOptions = {}): Client {
       // By then the session has ended, wherever this tab lands.
       addEventListener('pagehide', tellTabs, { once: true });
       returnUrl ??= home.origin === location.origin ? home.pathname : '/';
-      location.assign(urlOf('/bff/logout', { sid, returnUrl: new URL(returnUrl, location.href) }));
+      const target = new URL(returnUrl, location.href);
+      const leave = () => location.assign(urlOf('/bff/logout', { sid, returnUrl: target }));
+      if (opened && !sid) check().then(leave);
+      else leave();
       sessionStorage.removeItem(NAME);
     },
 

@@ -8,6 +8,7 @@ import { UsageError } from './usage-error.js';
 interface Flags {
   readonly app?: string;
   readonly api?: readonly string[];
+  readonly requireSignIn?: boolean;
   readonly port: string;
 }
 
@@ -34,8 +35,11 @@ function readApi(text: string): Target {
   return { path, api };
 }
 
-function readTargets({ app, api = [] }: Flags): Target[] {
-  const targets = [...api.map(readApi), ...(app === undefined ? [] : [readApp(app)])];
+function readTargets({ app, api = [], requireSignIn }: Flags): Target[] {
+  if (requireSignIn && app === undefined)
+    throw new UsageError('--require-sign-in needs --app; in a config, set auth: session on the route');
+  const rules = requireSignIn && ({ auth: 'session' } as const);
+  const targets = [...api.map(readApi), ...(app === undefined ? [] : [{ ...readApp(app), ...rules }])];
   const paths = targets.map(({ path }) => path.toLowerCase());
   const repeated = paths.find((path, index) => paths.indexOf(path) !== index);
   if (repeated) throw new UsageError(`--api: the path ${repeated} has two targets; give each a path of its own`);
@@ -47,13 +51,15 @@ export async function run(file: string | undefined, flags: Flags): Promise<void>
   // All state is on disk before it is answered for, so there is nothing to wait for.
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => process.exit(0));
   // These take a moment to load, which a mistyped flag need not wait for.
-  const [{ startDev }, { formatBanner }] = await Promise.all([
+  const [{ startDev }, { formatBanner }, { reviewFolders }] = await Promise.all([
     import('../dev/start-dev.js'),
     import('../dev/banner.js'),
+    import('./check/review-folders.js'),
   ]);
   const running = await startDev(options).catch((error) => {
     if (error.cause?.code !== 'EADDRINUSE') throw error;
     throw new Error(`port ${options.port} is already in use; stop the other program, or choose another with --port`);
   });
-  console.log(formatBanner(running));
+  const warnings = [running.config, ...running.config.sites].flatMap(reviewFolders);
+  console.log(formatBanner(running, warnings));
 }

@@ -32,6 +32,7 @@ command('dev', 'Run the gateway with a built-in provider, for development.', () 
     ...all,
     api,
   ])
+  .option('--require-sign-in', 'put the whole of --app behind sign-in')
   .option('--port <N>', 'the port on localhost', '8080')
   .addHelpText('after', '\nWith no FILE, --app or --api it serves a demo. It listens on loopback only.');
 

@@ -6,7 +6,10 @@ import { configSchema, siteSchema } from '../config/schema/schema.js';
 import { isLoopback } from '../http/is-loopback.js';
 
 /** A route from the command line. */
-export type Target = { readonly path: string } & ({ readonly app: string } | { readonly api: string });
+export type Target = { readonly path: string } & (
+  | { readonly app: string; readonly auth?: 'session' }
+  | { readonly api: string }
+);
 
 interface Surroundings {
   readonly port: number;

@@ -13,7 +13,10 @@ const describeRoute = ({ host = '', path, folder, upstreams }: RouteConfig): str
 const rows = (label: string, texts: readonly string[]): string[] =>
   texts.map((text, index) => `  ${(index ? '' : label).padEnd(10)}${text}`);
 
-export function formatBanner({ config, consoleUrl, standIns, state, isDemo }: RunningDev): string {
+export function formatBanner(
+  { config, consoleUrl, standIns, state, isDemo }: RunningDev,
+  warnings: readonly { readonly text: string; readonly cure?: string }[],
+): string {
   const lines = [
     '',
     `Coatcheck${isDemo ? "'s demo" : ''} is ready at ${config.publicUrl}`,
@@ -30,6 +33,7 @@ export function formatBanner({ config, consoleUrl, standIns, state, isDemo }: Ru
     ),
     ...rows('Console', [consoleUrl]),
     '',
+    ...warnings.flatMap(({ text, cure = '' }) => [...rows('Warning', [text, cure]), '']),
     ...standIns
       .filter(({ hasMoved }) => hasMoved)
       .map(({ issuer }) => `The provider's last port was taken, so it moved to ${issuer}; sign in again.`),

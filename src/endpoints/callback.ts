@@ -10,6 +10,7 @@ import { requestTokens } from '../oidc/request-tokens.js';
 import { sendOnward } from '../pages/page.js';
 import type { Session } from '../sessions/session.js';
 import type { SignIn } from '../sessions/sign-ins.js';
+import { answerOnce } from '../sign-in/answer-once.js';
 import { auditRefusedSignIn, finishSignIn } from '../sign-in/finish-sign-in.js';
 import { afterSignIn } from '../sign-in/hand-over.js';
 import { mayRepost, repostAnswer } from '../sign-in/repost-answer.js';
@@ -78,9 +79,15 @@ async function redeem(exchange: Exchange, site: Site, provider: Provider, signIn
 }
 
 export async function callback(exchange: Exchange, site: Site, provider: Provider): Promise<void> {
+  const parameters = await readParameters(exchange);
+  const state = parameters.get('state') ?? '';
+  const find = () => site.signIns.find(exchange, state);
+  return answerOnce(exchange, site, state, find, () => finish(exchange, site, provider, parameters));
+}
+
+async function finish(exchange: Exchange, site: Site, provider: Provider, parameters: Parameters): Promise<void> {
   const { signIns } = site;
   const { publicUrl } = exchange;
-  const parameters = await readParameters(exchange);
   const state = parameters.get('state') ?? '';
   const signIn = await signIns.find(exchange, state);
   if (!signIn && mayRepost(exchange, parameters))

@@ -1,5 +1,5 @@
 import type { Exchange } from '../http/exchange.js';
-import { isFramed, isNavigation } from '../http/fetch-metadata.js';
+import { isFramed, isRelayed } from '../http/fetch-metadata.js';
 import { type Parameters, readParameters } from '../http/parameters.js';
 import { Refusal } from '../http/refusal.js';
 import type { StepUpRequest } from '../oauth/step-up-request.js';
@@ -54,13 +54,14 @@ export const login = async (exchange: Exchange, site: Site): Promise<void> =>
 
 export async function loginWith(exchange: Exchange, site: Site, parameters: Parameters): Promise<void> {
   const request = readSignInRequest(exchange, parameters, site);
-  const place = isFramed(exchange) ? 'frame' : 'top';
+  // The page for a frame works at top level too, but a further host tries no sign-in for a frame.
+  const place = isFramed(exchange) || (isRelayed(exchange) && exchange.hostRole !== 'shared') ? 'frame' : 'top';
   return startSignIn(exchange, site, { ...request, silent: request.hints.prompt === 'none' ? place : undefined });
 }
 
 export async function silentLogin(exchange: Exchange, site: Site): Promise<void> {
   const request = readSignInRequest(exchange, await readParameters(exchange), site);
   // Where the browser does not say, the frame's page finds out by itself.
-  const silent = exchange.headers['sec-fetch-dest'] && isNavigation(exchange) && !isFramed(exchange) ? 'top' : 'frame';
+  const silent = exchange.headers['sec-fetch-dest'] === 'document' ? 'top' : 'frame';
   return startSignIn(exchange, site, { ...request, hints: { ...request.hints, prompt: 'none' }, silent, reuse: true });
 }

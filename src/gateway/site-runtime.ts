@@ -45,6 +45,7 @@ export interface SiteMaterials {
 }
 
 const TICKET_LIFETIME = 30_000;
+const ARRIVAL_LIFETIME = 60_000;
 const LOGOUT_LIFETIME = 30 * 60_000;
 
 /** One site as it runs: its parts, its endpoints and its routes. */
@@ -63,6 +64,8 @@ export class SiteRuntime implements Site {
   readonly signIns: SignIns;
   readonly handovers: Site['handovers'];
   readonly tickets: Site['tickets'];
+  readonly arrivals: Site['arrivals'];
+  readonly outcomes: Site['outcomes'];
   readonly logoutStates: Site['logoutStates'];
   readonly replies: SiteReplies;
   readonly endpoints: Endpoints;
@@ -126,6 +129,8 @@ export class SiteRuntime implements Site {
     this.signIns = new SignIns(store, keys, writer);
     this.handovers = new RoundTrips(store, new Keyring(keys, 'handover'), writer, 'to');
     this.tickets = new Notes(store, new Keyring(keys, 'ticket'), 'h', TICKET_LIFETIME);
+    this.arrivals = new Notes(store, new Keyring(keys, 'arrival'), 'ia', ARRIVAL_LIFETIME);
+    this.outcomes = new Notes(store, new Keyring(keys, 'arrival'), 'io', ARRIVAL_LIFETIME);
     this.logoutStates = new Notes(store, new Keyring(keys, 'logout'), 'o', LOGOUT_LIFETIME);
 
     const takingSessions = [...config.routes, ...config.ruleRoutes].filter(

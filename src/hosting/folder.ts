@@ -38,6 +38,9 @@ function pathsOf(segments: readonly string[]): string[] {
   return [...new Set([path, uncompressed, uncompressed.replace(/(\/index)?\.html$/i, '')])];
 }
 
+export const fallbackOf = ({ fallback = 'index.html' }: Pick<RouteConfig, 'fallback'>): string | undefined =>
+  fallback === 'off' || fallback === 'false' ? undefined : fallback;
+
 /** Serves a build folder. */
 export class Folder {
   private readonly pages = new LRUCache<string, (stamps: Stamps) => Buffer>({ maxSize: 64 * 2 ** 20 });
@@ -50,8 +53,7 @@ export class Folder {
     privateFiles: readonly string[],
     private readonly security: SecurityHeaders,
   ) {
-    const { fallback = 'index.html' } = route;
-    this.fallback = fallback === 'off' || fallback === 'false' ? undefined : fallback;
+    this.fallback = fallbackOf(route);
     this.files = new FileResolver(folder, privateFiles);
   }
 

@@ -47,7 +47,7 @@ export function basicHeaders({ scheme, allowedOrigins }: PublicUrl): Record<stri
 /** YAML 1.1 tools write `off` as `false`. */
 const isOff = (value: string | undefined): boolean => value === 'off' || value === 'false';
 
-function directivesOf({ csp, cspAllowWasm, folder }: RouteConfig): Directives {
+export function directivesOf({ csp, cspAllowWasm, folder }: RouteConfig): Directives {
   const { extends: base, ...own } = typeof csp === 'object' ? csp : { extends: csp };
   const directives: Record<string, string> = { ...POLICIES[String(base ?? (folder ? 'strict' : 'baseline'))] };
   for (const [name, sources] of Object.entries(own)) directives[name] = [sources].flat().join(' ');

@@ -15,7 +15,7 @@ interface Edit {
 }
 
 const NONCED_LINKS = /(^|\s)(modulepreload|preload|stylesheet)(\s|$)/i;
-const ANGULAR_LAZY_STYLE = /^this\.media='([\w ,:()-]+)'$/;
+export const ANGULAR_LAZY_STYLE = /^this\.media='([\w ,:()-]+)'$/;
 /** parse5 ends an attribute too early if no space follows its value. */
 const ATTRIBUTE = /\w+(?:[\t\n\f\r ]*=[\t\n\f\r ]*(?:"[^"]*"|'[^']*'|[^\t\n\f\r >]*))?/y;
 const BYTE_ORDER_MARK = /^\xef\xbb\xbf/;
@@ -25,7 +25,7 @@ function endOfAttribute(source: string, start: number): number {
   return start + (ATTRIBUTE.exec(source)?.[0].length ?? 0);
 }
 
-function* elementsOf(parent: DefaultTreeAdapterTypes.ParentNode): Generator<Element> {
+export function* elementsOf(parent: DefaultTreeAdapterTypes.ParentNode): Generator<Element> {
   for (const node of parent.childNodes) {
     if (!('tagName' in node)) continue;
     yield node;

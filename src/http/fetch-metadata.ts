@@ -5,8 +5,17 @@ import type { Exchange } from './exchange.js';
 export function isNavigation({ headers }: Exchange): boolean {
   if (headers['sec-fetch-mode'] === 'navigate') return true;
   const destination = headers['sec-fetch-dest'];
-  return destination ? destination === 'document' : Boolean(headers.accept?.includes('text/html'));
+  const wantsPage = Boolean(headers.accept?.includes('text/html'));
+  if (destination !== 'empty') return destination ? destination === 'document' : wantsPage;
+  // A service worker that rebuilds a visit loses its mode, and keeps its other headers.
+  return wantsPage && (headers['sec-fetch-mode'] === 'same-origin' || 'upgrade-insecure-requests' in headers);
 }
+
+/** At a URL that only visits go to. Such a request does not say whether it is for a frame. */
+export const isRelayed = ({ headers }: Exchange): boolean => headers['sec-fetch-dest'] === 'empty';
+
+export const mayBeFromWorker = (exchange: Exchange): boolean =>
+  isRelayed(exchange) || 'service-worker-navigation-preload' in exchange.headers;
 
 export const isFramed = (exchange: Exchange): boolean =>
   /^(i?frame|fencedframe|object|embed)$/.test(exchange.header('sec-fetch-dest') ?? '');

@@ -127,7 +127,8 @@ class Forwarding {
     exchange.record.upstream = paths.name;
 
     const onHead = (status: number, received: HeaderList): HeaderList | undefined => {
-      if (status > 599) throw new UpstreamFailure(`answered with the status ${status}`, true);
+      // Node sends no such status over HTTP/2.
+      if (status > 599 && exchange.isHttp2) throw new UpstreamFailure(`answered with the status ${status}`, true);
       if (isGatewayError(status)) upstream.noteFailure(`answered ${status}`);
       else upstream.noteSuccess();
       this.again = call.judge(status, received, () => this.rewind());

@@ -3,7 +3,7 @@ import { Client, type Dispatcher } from 'undici';
 import { BODY_IDLE } from '../http/reply.js';
 import { type Attempt, type Timeouts, type Transport, UpstreamFailure } from './attempt.js';
 import { type Connector, REUSED_FOR } from './connector.js';
-import { ContinueFilter, keepReadingAfterReset } from './forgiving-socket.js';
+import { keepReadingAfterReset, StatusLineFilter } from './forgiving-socket.js';
 import { Relay } from './relay.js';
 
 const FIRST_BYTE = 60_000;
@@ -14,7 +14,7 @@ const LARGEST_HEAD = 64 * 1024;
 class Connection {
   readonly client: Client;
   socket?: Socket = undefined;
-  readonly interim = new ContinueFilter();
+  readonly statusLine = new StatusLineFilter();
   readonly retiresAt = performance.now() + REUSED_FOR;
 
   constructor(origin: string, connector: Connector, timeouts: Timeouts) {
@@ -23,7 +23,7 @@ class Connection {
         void connector().then(
           (socket) => {
             this.socket = socket;
-            done(null, this.interim.watch(keepReadingAfterReset(socket)));
+            done(null, this.statusLine.watch(keepReadingAfterReset(socket)));
           },
           (error) => done(error, null),
         ),
@@ -56,7 +56,7 @@ export class HttpTransport implements Transport {
     const { exchange, path, host, headers, body } = attempt;
     const connection = this.takeIdle() ?? new Connection(this.origin, this.connector, this.timeouts);
     headers.push('host', host);
-    connection.interim.expectHead();
+    connection.statusLine.expectHead();
     return new Promise((resolve, reject) => {
       const relay = new Relay(attempt, connection, this.timeouts, (reusable, error) => {
         if (reusable && !this.closed && this.idle.length < MOST_IDLE_CONNECTIONS) this.idle.push(connection);

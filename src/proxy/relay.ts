@@ -10,8 +10,9 @@ import { isBodiless } from './response-headers.js';
 import { tunnel } from './tunnel.js';
 
 const EVENT_STREAM = /^text\/event-stream/i;
+const COMPRESSED = /gzip|deflate|compress/i;
 /** Each one restarts the wait for the first byte. */
-const MOST_INTERIM_REPLIES = 100;
+export const MOST_INTERIM_REPLIES = 100;
 const NO_BYTES: Buffer = Buffer.alloc(0);
 const MOST_HELD_BYTES = 16 * 1024;
 
@@ -70,6 +71,11 @@ export class Relay implements Dispatcher.DispatchHandler {
   onResponseStart(_controller: Controller, status: number, headers: ParsedHeaders): void {
     if (status < 200) {
       if (++this.interimReplies > MOST_INTERIM_REPLIES) this.fail('sent interim replies without end');
+      return;
+    }
+    // undici undoes only `chunked`, and the client would not be told of the rest.
+    if (COMPRESSED.test(String(headers['transfer-encoding'] ?? ''))) {
+      this.fail('sent a compressed Transfer-Encoding');
       return;
     }
     this.held = { status, headers, body: NO_BYTES, isComplete: false };

@@ -6,6 +6,7 @@ type Purpose =
   | 'logout'
   | 'handover'
   | 'ticket'
+  | 'arrival'
   | 'host cookie'
   | `device ${'offer' | 'key' | 'challenge' | 'cookie' | 'check'}`;
 

@@ -11,9 +11,10 @@ export class Notes<Value> {
     private readonly lifetime: number,
   ) {}
 
-  async leave(secret: string, value: Value): Promise<void> {
+  /** False if there is a note for this secret already. */
+  leave(secret: string, value: Value): Promise<boolean> {
     const key = this.keyOf(secret);
-    await this.store.create(key, { value: this.keyring.seal(value, key), expiresAt: Date.now() + this.lifetime });
+    return this.store.create(key, { value: this.keyring.seal(value, key), expiresAt: Date.now() + this.lifetime });
   }
 
   async read(secret: string): Promise<Value | undefined> {

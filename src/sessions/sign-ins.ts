@@ -1,6 +1,7 @@
 import type { CookieWriter } from '../http/cookies.js';
 import type { Exchange } from '../http/exchange.js';
 import type { CheckedUrl } from '../http/public-url.js';
+import type { RefusalCode } from '../http/refusal.js';
 import type { StepUpRequest } from '../oauth/step-up-request.js';
 import type { DpopKey } from '../oidc/dpop.js';
 import type { Store } from '../stores/store.js';
@@ -29,6 +30,15 @@ export interface SignIn {
   readonly replaces: readonly HeldSession[];
   /** Sessions that the browser's other tabs have got since this sign-in started. */
   readonly meanwhile?: readonly HeldSession[];
+}
+
+/** Where a sign-in leads. It is kept for a moment after the end, for a service worker that repeats the last step. */
+export type Arrival = Pick<SignIn, 'returnUrl' | 'silent'>;
+
+/** How that step went the first time. */
+export interface Outcome {
+  readonly isLoggedIn: boolean;
+  readonly refusal?: { readonly code: RefusalCode; readonly message: string; readonly loginUrl?: string };
 }
 
 /** The sign-ins that are in progress at a provider. */

@@ -11,6 +11,7 @@ import { sendOnward } from '../pages/page.js';
 import { RoundTrips } from '../sessions/round-trips.js';
 import type { Session } from '../sessions/session.js';
 import type { Site } from '../sites/site.js';
+import { answerOnce } from './answer-once.js';
 import { chargeForRecord } from './charge-for-record.js';
 import { providersIn } from './choose-provider.js';
 import { countSignIn } from './loop-breaker.js';
@@ -85,8 +86,14 @@ export async function issueTicket(exchange: Exchange, site: Site, parameters: Pa
   exchange.reply.redirect(target.url(HANDOVER_PATH, { state, ticket }));
 }
 
+export function redeemTicket(exchange: Exchange, site: Site, parameters: Parameters): Promise<void> {
+  const state = parameters.get('state') ?? '';
+  const find = () => site.handovers.find(exchange, state);
+  return answerOnce(exchange, site, state, find, () => redeem(exchange, site, parameters));
+}
+
 /** On the further host. The ticket is spent first, so that one which reached the wrong browser is of no use to anybody. */
-export async function redeemTicket(exchange: Exchange, site: Site, parameters: Parameters): Promise<void> {
+async function redeem(exchange: Exchange, site: Site, parameters: Parameters): Promise<void> {
   const { handovers, cookies, sessions } = site;
   const { publicUrl } = exchange;
   const [secret, state = ''] = [parameters.get('ticket'), parameters.get('state')];

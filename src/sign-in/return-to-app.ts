@@ -1,4 +1,5 @@
 import type { Exchange } from '../http/exchange.js';
+import { isRelayed } from '../http/fetch-metadata.js';
 import type { CheckedUrl } from '../http/public-url.js';
 import { type Html, html } from '../pages/html.js';
 import { sendOnward, sendPage } from '../pages/page.js';
@@ -15,7 +16,8 @@ export function returnToApp(exchange: Exchange, site: Site, url: CheckedUrl, tit
     sendPage(exchange, { title, body });
     return;
   }
-  const fetchSite = exchange.headers['sec-fetch-site'];
+  // Through a service worker Firefox says `same-origin`, and withholds a Strict cookie all the same.
+  const fetchSite = isRelayed(exchange) ? undefined : exchange.headers['sec-fetch-site'];
   const isOwnSite = fetchSite === 'same-origin' || fetchSite === 'same-site' || exchange.method === 'POST';
   if (site.config.session.sameSite === 'lax' || isOwnSite) exchange.reply.redirect(url);
   else sendOnward(exchange, url, { script: undefined });

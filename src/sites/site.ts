@@ -8,7 +8,7 @@ import type { Notes } from '../sessions/notes.js';
 import type { RoundTrips } from '../sessions/round-trips.js';
 import type { SessionCookies } from '../sessions/session-cookies.js';
 import type { Sessions } from '../sessions/sessions.js';
-import type { SignIns } from '../sessions/sign-ins.js';
+import type { Arrival, Outcome, SignIns } from '../sessions/sign-ins.js';
 import type { Store } from '../stores/store.js';
 import type { Telemetry } from '../telemetry/telemetry.js';
 import type { AssertionKeys } from '../tokens/assertion-keys.js';
@@ -58,6 +58,8 @@ export interface Site {
   readonly signIns: SignIns;
   readonly handovers: RoundTrips<Handover>;
   readonly tickets: Notes<Ticket>;
+  readonly arrivals: Notes<Arrival>;
+  readonly outcomes: Notes<Outcome>;
   readonly logoutStates: Notes<{ readonly returnUrl: CheckedUrl }>;
   readonly hasFurtherHosts: boolean;
   /** The site's URL on a further host, if that host shares its sign-in. */

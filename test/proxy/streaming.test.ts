@@ -213,7 +213,7 @@ describe.each(PROTOCOLS)('streaming for an %s client', (protocol) => {
     ['half a head', raw(`${OK}content-le`, { end: true })],
     ['a head over 64 KB', raw(`${OK}x-large: ${'x'.repeat(65_536)}\r\n\r\n`)],
     ['an endless head', script(({ socket }) => socket.write(`${OK}x-large: `) && pump(socket, Infinity))],
-    ['a status over 599', raw('HTTP/1.1 600 Odd\r\ncontent-length: 0\r\n\r\n')],
+    ['a compressed transfer coding', raw(`${OK}transfer-encoding: gzip, chunked\r\n\r\n2\r\nok\r\n0\r\n\r\n`)],
     ['a status under 100', raw('HTTP/1.1 099 Odd\r\ncontent-length: 0\r\n\r\n')],
     ['two lengths', raw(`${OK}content-length: 1\r\ncontent-length: 2\r\n\r\nok`)],
     ['a length and chunks', raw(`${OK}content-length: 2\r\ntransfer-encoding: chunked\r\n\r\n2\r\nok\r\n0\r\n\r\n`)],

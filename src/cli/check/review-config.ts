@@ -1,16 +1,15 @@
 import { X509Certificate } from 'node:crypto';
-import { existsSync, readFileSync } from 'node:fs';
+import { readFileSync } from 'node:fs';
 import { isIP } from 'node:net';
-import { join } from 'node:path';
 import type { Config } from '../../config/parse-config.js';
 import type { ProviderConfig } from '../../config/resolve/resolve-provider.js';
-import { servedFolderOf } from '../../config/resolve/resolve-route.js';
 import type { SiteConfig } from '../../config/resolve/resolve-site.js';
 import { hostsOf } from '../../config/resolve/site-hosts.js';
 import { isLoopback } from '../../http/is-loopback.js';
 import { withoutBrackets } from '../../http/url-parts.js';
 import { TokenRequest } from '../../tokens/token-request.js';
 import { type Finding, ok, warning } from './finding.js';
+import { reviewFolders } from './review-folders.js';
 import { vendorOf } from './vendor.js';
 
 /** Issuers at which anybody can make an account. */
@@ -87,14 +86,7 @@ function* reviewListeners({ publicUrl, tls, forwardAuth, trustedProxies }: Confi
 
 export function* reviewSite(site: SiteConfig, config: Config): Generator<Finding> {
   for (const provider of site.providers) yield* reviewProvider(provider, site);
-  for (const route of site.routes) {
-    const folder = servedFolderOf(route, new URL(site.publicUrl).pathname);
-    if (!folder || existsSync(join(folder, 'index.html'))) continue;
-    yield warning(
-      `The route ${route.path} serves ${folder}, which has no index.html, so page visits get 404.`,
-      'Build the app, or point app at the folder that holds index.html.',
-    );
-  }
+  yield* reviewFolders(site);
   for (const origin of site.allowedOrigins) {
     if (siteOf(origin) === siteOf(site.publicUrl)) continue;
     yield warning(
