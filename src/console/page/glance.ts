@@ -30,9 +30,9 @@ export function showHealth({ health, warnings }: Overview): void {
   const card = byId('health');
   const down = health.filter(({ tone }) => tone === 'bad');
   const tally = (label: string): HTMLElement => {
-    const parts = health.filter((part) => part.label === label);
+    const parts = health.filter((part) => part.label === label && part.tone !== 'plain');
     const up = parts.filter(({ tone }) => tone === 'good').length;
-    return make('small', `${label}${parts.length === 1 ? '' : 's'}: ${up} of ${parts.length} up`);
+    return make('small', `${label}s: ${parts.length > 0 ? `${up}/${parts.length} up` : 'none checked'}`);
   };
   card.dataset.state = down.length > 0 ? 'bad' : 'good';
   card
