@@ -158,7 +158,10 @@ test('with log.access off, only failures and refusals are written', async () => 
   const { url, upstream, logs, signIn } = await startStack({ config: { log: { access: false } } });
   const browser = await signIn();
   await browser.call(`${url}/api/fine`);
-  await browser.call(`${url}/api/forged`, { method: 'POST', headers: { 'x-csrf': undefined } });
+  await browser.call(`${url}/api/forged`, {
+    method: 'POST',
+    headers: { 'x-csrf': undefined, 'sec-fetch-site': 'same-site' },
+  });
   await upstream.stop();
   await browser.call(`${url}/api/failing`);
   await expect

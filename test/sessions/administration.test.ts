@@ -112,7 +112,9 @@ describe('/bff/sessions', () => {
     const [own, second, , foreign] = sessions;
     for (const { id } of [own, foreign]) expect(await own.status(`/bff/sessions?id=${id}`, DELETE)).toBe(404);
     expect(await own.status('/bff/sessions?id=', DELETE)).toBe(400);
-    expect(await own.status('/bff/sessions', { ...DELETE, headers: { 'x-csrf': undefined } })).toBe(403);
+    expect(
+      await own.status('/bff/sessions', { ...DELETE, headers: { 'x-csrf': undefined, 'sec-fetch-site': 'same-site' } }),
+    ).toBe(403);
     expect(await own.status('/bff/sessions', { headers: { cookie: undefined } })).toBe(401);
 
     expect((await own.call(`/bff/sessions?id=${second.id}`, DELETE)).json()).toEqual({ ended: 1 });
