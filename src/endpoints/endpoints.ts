@@ -32,7 +32,8 @@ export const STANDARD: readonly Endpoint[] = [
   { path: '/bff/silent-login', methods: ['GET'], handle: silentLogin, rateLimited: true },
   { path: '/signin-idp', methods: ['GET', 'POST'], handle: portalLogin, rateLimited: true },
   { path: HANDOVER_PATH, methods: ['GET'], handle: handover, rateLimited: true },
-  { path: REGISTER_PATH, methods: ['POST'], handle: registerDevice, rateLimited: true },
+  // Not rate limited: the browser tries once, so a 429 would leave the session unbound.
+  { path: REGISTER_PATH, methods: ['POST'], handle: registerDevice },
   // Not limited: after a 429 Chromium would never renew this session's cookie again.
   { path: RENEW_PATH, methods: ['POST'], handle: renewDeviceCookie },
   { path: '/bff/user', methods: READ, handle: user },

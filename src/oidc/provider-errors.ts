@@ -1,10 +1,13 @@
 import { type JsonObject, parseJsonObject } from '../http/json.js';
 import { Refusal } from '../http/refusal.js';
 
+/** An endpoint's query may hold an API key. */
+const withoutQuery = (reason: string): string => reason.replace(/^(https?:[^\s?]*)\?\S*(?=: )/, '$1');
+
 /** The provider gave no usable answer. This says nothing about the user. */
 export const providerUnavailable = (reason: string): Refusal =>
   new Refusal('provider_unavailable', 'The identity provider cannot be reached just now. Try again shortly.', {
-    reason,
+    reason: withoutQuery(reason),
   });
 
 /** The provider answered with something that cannot be used, and asking again will not help. */

@@ -3,6 +3,7 @@ import { text } from 'node:stream/consumers';
 import { beforeEach, describe, expect, it } from 'vitest';
 import { load } from '../config/fixtures.js';
 import { atEnd } from '../support/gateway.js';
+import { freePort } from '../support/ports.js';
 import { startUpstream } from '../support/upstream.js';
 import { runCheck } from './run-check.js';
 import { pass, planSite, queryOf, times, useMovableClock } from './site.js';
@@ -268,6 +269,12 @@ describe('coatcheck check', () => {
       { args: ['--offline'] },
     );
     expect(stdout.match(/\S+ any account at \S+/g)).toEqual(['providers.world: any account at github.com']);
+  });
+
+  it("keeps an endpoint's query, which may hold a key, out of the cause of a failure", async () => {
+    const url = `http://127.0.0.1:${await freePort()}/keys`;
+    const { output } = await runCheck({ a: { ...CLIENT, issuer: github.url, discoveryUrl: `${url}?key=hidden` } });
+    expect([output.includes(`${url}: `), output.includes('hidden')]).toEqual([true, false]);
   });
 
   it('refuses settings that cannot work', async () => {
