@@ -45,7 +45,7 @@ describe.each([
     config: {
       tls,
       routes: [
-        { path: '/test.Echo', grpc: service.url, bearer: { audience: 'api' } },
+        { path: '/test.Echo', grpc: service.url, bearer: { audience: 'api' }, csrf: 'header' },
         { path: '/', app },
       ],
     },
