@@ -83,6 +83,13 @@ describe.each(Object.keys(SOURCES))('installed from %s', (source) => {
     await run(project, 'npm', ...INSTALL, await SOURCES[source](await copyCheckout()));
   });
 
+  it('holds every file that its README links to', () => {
+    const folder = join(project, 'node_modules/coatcheck');
+    const links = readFileSync(join(folder, 'README.md'), 'utf8').match(/(?<=\]\()(?!https?:)[^)#]+/g);
+    expect(links).toContain('docs/troubleshooting.md');
+    expect(links.filter((link) => !existsSync(join(folder, link)))).toEqual([]);
+  });
+
   it('runs the demo, with no React or compiler installed', async () => {
     for (const name of ['react', 'typescript']) expect(existsSync(join(project, 'node_modules', name))).toBe(false);
     expect(await run(project, 'npx', '--no', '--', 'coatcheck', '--version')).toBe(manifest.version);
