@@ -2,10 +2,11 @@ import type { Exchange } from '../http/exchange.js';
 import { isFramed, isNavigation, isSafeMethod } from '../http/fetch-metadata.js';
 import { asText } from '../http/json.js';
 import { Refusal } from '../http/refusal.js';
+import { requestedUrlOf } from '../http/requested-url.js';
 import type { Session } from '../sessions/session.js';
 import type { Caller } from './caller.js';
 import type { Guard } from './guard.js';
-import { pointToSignIn, urlOf } from './point-to-sign-in.js';
+import { pointToSignIn } from './point-to-sign-in.js';
 import { pointToMetadata } from './protected-resource.js';
 
 /** Says who is signed in, since that may be the wrong account. */
@@ -13,7 +14,7 @@ function offerOtherAccount(refusal: Refusal, exchange: Exchange, guard: Guard, {
   const { publicUrl } = exchange;
   const name =
     ['email', 'preferred_username', 'name'].map((claim) => asText(data.claims[claim])).find(Boolean) ?? data.sub;
-  const returnUrl = guard.kind === 'pages' ? urlOf(exchange) : undefined;
+  const returnUrl = guard.kind === 'pages' ? requestedUrlOf(exchange) : undefined;
   const links = [
     {
       label: 'Use another account',
@@ -34,7 +35,7 @@ function offerVisit(refusal: Refusal, exchange: Exchange): Refusal {
   const page = {
     title: 'Go on to this page?',
     note,
-    links: [{ label: 'Continue', url: urlOf(exchange) }],
+    links: [{ label: 'Continue', url: requestedUrlOf(exchange) }],
     isWhole: true,
   };
   return new Refusal(refusal.code, refusal.message, { ...refusal.extras, page });

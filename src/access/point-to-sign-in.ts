@@ -1,7 +1,7 @@
 import type { Exchange } from '../http/exchange.js';
 import { isTopLevelGet } from '../http/fetch-metadata.js';
-import type { CheckedUrl } from '../http/public-url.js';
 import { Refusal } from '../http/refusal.js';
+import { requestedUrlOf } from '../http/requested-url.js';
 import type { Caller } from './caller.js';
 import type { Guard } from './guard.js';
 import { challengeFor, joinStepUps, queryFor, stepUpFor } from './step-up.js';
@@ -33,7 +33,7 @@ export function pointToSignIn(
 
   const choices = stepUp && caller ? [caller.provider] : guard.providers;
   const isPage = guard.kind === 'pages' && isTopLevelGet(exchange);
-  const page = isPage ? urlOf(exchange) : stepUp && publicUrl.readReturnUrl(exchange.headers.referer ?? '');
+  const page = isPage ? requestedUrlOf(exchange) : stepUp && publicUrl.readReturnUrl(exchange.headers.referer ?? '');
   const loginUrl = publicUrl.path('/bff/login', {
     provider: choices.length < providers.size ? choices.map(({ name }) => name).join(',') : undefined,
     ...queryFor(whole),
@@ -42,13 +42,4 @@ export function pointToSignIn(
     reuse: isPage && !stepUp ? '1' : undefined,
   });
   return new Refusal(code, message, { ...extras, loginUrl });
-}
-
-/** The URL that was asked for, on the public origin. */
-export function urlOf({ path, query, publicUrl }: Exchange): CheckedUrl {
-  const target = `${path}${query}`.replace(
-    /[\x80-\xff]/g,
-    (byte) => `%${byte.charCodeAt(0).toString(16).toUpperCase()}`,
-  );
-  return publicUrl.readReturnUrl(`${publicUrl.origin}${target}`) ?? publicUrl.home;
 }

@@ -3,8 +3,7 @@ import { isJsonObject } from '../http/json.js';
 import { Refusal } from '../http/refusal.js';
 import { type Challenge, formatChallenge } from '../oauth/challenges.js';
 import { ROUTING_HINT, type StepUpRequest } from '../oauth/step-up-request.js';
-import { mergeClaimsRequests } from '../oidc/claims-request.js';
-import { readClaimsChallenge } from '../oidc/provider-errors.js';
+import { mergeClaimsRequests, readClaimsChallenge } from '../oidc/claims-request.js';
 import { type Claims, textsOf } from '../verify/claims.js';
 
 interface Authentication {

@@ -8,7 +8,7 @@ import { parseAccessRules } from '../config/parse-rules.js';
 import type { AccessInput } from '../config/schema/access-schema.js';
 import type { Engine } from '../gateway/engine.js';
 import { type Resource, runPipeline } from '../gateway/pipeline.js';
-import { refuseDirectly } from '../gateway/proxy-entry.js';
+import { refuseDirectly } from '../gateway/refuse-directly.js';
 import { type Runtime, warnOfFindings } from '../gateway/runtime.js';
 import type { AnyRequest, Exchange, NodeRequest } from '../http/exchange.js';
 import type { Refusal } from '../http/refusal.js';

@@ -3,7 +3,7 @@ import { isFramed, isRelayed } from '../http/fetch-metadata.js';
 import { type Parameters, readParameters } from '../http/parameters.js';
 import { Refusal } from '../http/refusal.js';
 import type { StepUpRequest } from '../oauth/step-up-request.js';
-import { readClaimsChallenge } from '../oidc/provider-errors.js';
+import { readClaimsChallenge } from '../oidc/claims-request.js';
 import { providersIn } from '../sign-in/choose-provider.js';
 import type { SignInRequest } from '../sign-in/sign-in-request.js';
 import { startSignIn } from '../sign-in/start-sign-in.js';

@@ -5,7 +5,7 @@ import { HOST } from '../http/trusted-proxies.js';
 import { sendOnward } from '../pages/page.js';
 import { renderRefusal } from '../pages/render-refusal.js';
 import { type EntryPoint, runPipeline } from './pipeline.js';
-import { signInRedirectFor } from './proxy-entry.js';
+import { signInRedirectFor } from './refuse-directly.js';
 import type { Route } from './route.js';
 import type { Runtime } from './runtime.js';
 import type { SiteRuntime } from './site-runtime.js';

@@ -2,7 +2,8 @@ import type { RouteConfig } from '../config/resolve/resolve-route.js';
 import type { ResolvedRoutes } from '../config/resolve/resolve-routes.js';
 import { byPrecedence, hostKeysOf, literalPrefixOf, patternOf } from '../config/resolve/route-pattern.js';
 import type { RuleRoute } from '../config/resolve/rule-route.js';
-import { ambiguous, type LooseSegment, looseReading, PLAIN_PATH, segmentsOf } from '../http/parse-target.js';
+import { ambiguous, type LooseSegment, looseReading, PLAIN_PATH } from '../http/loose-reading.js';
+import { segmentsOf } from '../http/parse-target.js';
 import { PathTree, type Pattern } from '../http/path-tree.js';
 import { Refusal } from '../http/refusal.js';
 

@@ -1,7 +1,6 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { Caller } from '../access/caller.js';
 import { Guard } from '../access/guard.js';
-import { urlOf } from '../access/point-to-sign-in.js';
 import { resourcePathOf } from '../access/protected-resource.js';
 import { type RouteConfig, servedFolderOf } from '../config/resolve/resolve-route.js';
 import { compressReply } from '../hosting/compress-reply.js';
@@ -13,6 +12,7 @@ import { isTopLevelGet } from '../http/fetch-metadata.js';
 import type { HeaderList } from '../http/header-list.js';
 import { keepPrivate } from '../http/keep-private.js';
 import { Refusal } from '../http/refusal.js';
+import { requestedUrlOf } from '../http/requested-url.js';
 import { createNonce } from '../http/secrets.js';
 import { type Call, type Destination, forward } from '../proxy/forward.js';
 import { prefixOf } from '../proxy/paths.js';
@@ -122,7 +122,7 @@ export class Route implements Resource {
       isProtected: caller !== undefined,
       ...(config.dialect === 'blazor' && {
         xsrfToken: cookies.xsrfToken(exchange),
-        retryUrl: cookies.mayBeWithheld(exchange) ? urlOf(exchange) : undefined,
+        retryUrl: cookies.mayBeWithheld(exchange) ? requestedUrlOf(exchange) : undefined,
       }),
     });
   }

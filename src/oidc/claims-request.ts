@@ -1,5 +1,5 @@
 import type { ProviderConfig } from '../config/resolve/resolve-provider.js';
-import { isJsonObject, type JsonObject } from '../http/json.js';
+import { isJsonObject, type JsonObject, parseJsonObject } from '../http/json.js';
 import type { StepUpRequest } from '../oauth/step-up-request.js';
 
 /** Merges `claims` parameters (OIDC Core §5.5); a later request for the same claim wins. */
@@ -26,3 +26,9 @@ export function claimsParameter(
 /** Entra ID takes `claims` at the token endpoint too, where they apply to the one access token that is asked for. */
 export const claimsForToken = (config: ProviderConfig, stepUp?: StepUpRequest): string | undefined =>
   claimsParameter(config, { access_token: stepUp?.claims?.access_token });
+
+/** Entra ID sends a claims challenge as JSON from the token endpoint, and as base64 from an API. */
+export function readClaimsChallenge(text: unknown): JsonObject | undefined {
+  if (typeof text !== 'string') return undefined;
+  return parseJsonObject(text) ?? parseJsonObject(Buffer.from(text, 'base64').toString());
+}

@@ -1,7 +1,8 @@
 import { asText, isJsonObject } from '../http/json.js';
 import { type Refusal, reasonOf } from '../http/refusal.js';
 import { parseChallenges } from '../oauth/challenges.js';
-import { NEEDS_THE_USER, ProviderRefusal, providerUnavailable, readClaimsChallenge } from './provider-errors.js';
+import { readClaimsChallenge } from './claims-request.js';
+import { NEEDS_THE_USER, ProviderRefusal, providerUnavailable } from './provider-errors.js';
 import type { Reply } from './transport.js';
 
 const ABOUT_LOAD = /server.?error|unavailable|slow.?down|rate.?limit|too.?many.?requests|throttl|quota|overload/i;

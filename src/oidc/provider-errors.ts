@@ -1,4 +1,4 @@
-import { type JsonObject, parseJsonObject } from '../http/json.js';
+import type { JsonObject } from '../http/json.js';
 import { Refusal } from '../http/refusal.js';
 
 /** An endpoint's query may hold an API key. */
@@ -40,10 +40,4 @@ export class ProviderRefusal extends Refusal {
   ) {
     super('token_unavailable', `The identity provider refused the gateway's request (${error}).`, { reason });
   }
-}
-
-/** Entra ID sends a claims challenge as JSON from the token endpoint, and as base64 from an API. */
-export function readClaimsChallenge(text: unknown): JsonObject | undefined {
-  if (typeof text !== 'string') return undefined;
-  return parseJsonObject(text) ?? parseJsonObject(Buffer.from(text, 'base64').toString());
 }
