@@ -74,7 +74,7 @@ export function adoptConfig(config: Config): Config {
 /** Checks a config as it is written. There is a `config` only if there are no problems. */
 export function tryConfig(input: unknown, options: ParseOptions): { config?: Config; problems: readonly Problem[] } {
   const scope = new Scope(options);
-  readShape(configSchema, input, [], scope.problems);
+  readShape(configSchema, input, scope.problems);
   if (scope.problems.length > LIMITS.problems) return { problems: scope.problems };
   const fields = fieldsOf(input);
   const settings = wellFormedKeys(configSchema, fields);

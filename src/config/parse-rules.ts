@@ -12,7 +12,7 @@ function parse<Schema extends z.ZodType, Result>(
   resolve: (settings: z.output<Schema>, scope: Scope) => Result,
 ): Result {
   const scope = new Scope({});
-  const settings = readShape(schema, input, [], scope.problems);
+  const settings = readShape(schema, input, scope.problems);
   const result = settings && resolve(settings, scope);
   if (!result || scope.problems.length > 0) throw new ConfigError(scope.problems);
   return result;

@@ -16,7 +16,6 @@ import { refusePrefetch } from '../sign-in/refuse-prefetch.js';
 import { findOverwritten, heldIn } from '../sign-in/replace-sessions.js';
 import type { Site } from '../sites/site.js';
 
-const STATE_LIFETIME = 30 * 60_000;
 export const SIGNED_OUT_PATH = '/signout-callback-oidc';
 
 const stateCookieOf = ({ cookies }: Site): string => `${cookies.writer.stem}_out`;
@@ -66,7 +65,7 @@ async function leaveThroughProvider(exchange: Exchange, site: Site, session: Ses
   if (returnUrl !== mainUrl.home) await logoutStates.leave(state, { returnUrl }).catch(() => {});
   // Cognito and Auth0's older endpoint hand no state back.
   if (!url.includes(state))
-    exchange.reply.setCookie(cookies.writer.roundTrip(stateCookieOf(site), state, STATE_LIFETIME));
+    exchange.reply.setCookie(cookies.writer.roundTrip(stateCookieOf(site), state, logoutStates.lifetime));
   return url;
 }
 

@@ -4,6 +4,7 @@ import { Refusal } from '../http/refusal.js';
 import { HOST } from '../http/trusted-proxies.js';
 import { sendOnward } from '../pages/page.js';
 import { renderRefusal } from '../pages/render-refusal.js';
+import { XSRF_HEADER } from '../proxy/request-headers.js';
 import { type EntryPoint, runPipeline } from './pipeline.js';
 import { signInRedirectFor } from './refuse-directly.js';
 import type { Route } from './route.js';
@@ -40,7 +41,7 @@ const allow =
       );
     const given = new Set(headers.filter((_, index) => index % 2 === 0));
     // A proxy overwrites only the headers that it is given, and would let the client's own through for the rest.
-    const managed = new Set([...fromClient, 'authorization', 'dpop', 'x-xsrf-token', ...filter.managed]);
+    const managed = new Set([...fromClient, 'authorization', 'dpop', XSRF_HEADER, ...filter.managed]);
     exchange.reply.send(200, [...headers, ...clear([...managed].filter((name) => !given.has(name)))]);
   };
 

@@ -7,7 +7,7 @@ import type { PublicUrl } from '../http/public-url.js';
 import { methodNotAllowed, Refusal } from '../http/refusal.js';
 import { type Match, RouteMatcher } from './route-matcher.js';
 
-export interface RouteRequest {
+interface RouteRequest {
   readonly method: string;
   readonly path: string;
   /** As the client or a trusted proxy gave it. */
@@ -16,7 +16,7 @@ export interface RouteRequest {
   readonly isHostRelayed?: boolean;
 }
 
-export interface Routing<Route> {
+interface Routing<Route> {
   /** The host whose rules apply, which is also the one that the upstream is told. */
   readonly host: string;
   /** Absent if no route covers the path. */

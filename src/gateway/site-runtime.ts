@@ -32,7 +32,7 @@ import { Route } from './route.js';
 import { noRoute, RouteTable } from './route-table.js';
 
 /** What a site is built from, beside its config. */
-export interface SiteMaterials {
+interface SiteMaterials {
   readonly shared: Shared;
   readonly store: Store;
   readonly telemetry: Telemetry;

@@ -19,7 +19,7 @@ export interface Servable {
 }
 
 /** A page's relative links depend on whether its URL ends in a slash, so that is put right first. */
-export type Resolution = Servable | 'add slash' | 'drop slash' | undefined;
+type Resolution = Servable | 'add slash' | 'drop slash' | undefined;
 
 const INDEX = 'index.html';
 /** For this long, a file that has not changed is not checked anew for the links that lead to it. */

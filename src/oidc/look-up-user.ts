@@ -4,7 +4,7 @@ import { githubClaims } from './github-claims.js';
 import type { Provider } from './provider.js';
 import { providerUnavailable } from './provider-errors.js';
 
-export interface Identity {
+interface Identity {
   /** What stands in for an ID token's claims. It says nothing of how or when the user authenticated. */
   readonly id: { readonly iss: string; readonly sub: string };
   readonly userinfo: Claims;

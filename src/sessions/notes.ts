@@ -8,7 +8,7 @@ export class Notes<Value> {
     private readonly store: Store,
     private readonly keyring: Keyring<Value>,
     private readonly prefix: string,
-    private readonly lifetime: number,
+    readonly lifetime: number,
   ) {}
 
   /** False if there is a note for this secret already. */

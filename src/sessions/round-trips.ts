@@ -1,12 +1,11 @@
 import type { Cookie, CookieWriter } from '../http/cookies.js';
 import type { Exchange } from '../http/exchange.js';
-import { digest, randomSecret } from '../http/secrets.js';
+import { digest, isDigest, randomSecret } from '../http/secrets.js';
 import type { Store } from '../stores/store.js';
 import type { Keyring } from './keyring.js';
 
 const LIFETIME = 30 * 60_000;
 export const MOST_PER_BROWSER = 24;
-const STATE = /^[\w-]{43}$/;
 export const NAME_CHARACTERS = 8;
 
 /**
@@ -49,7 +48,7 @@ export class RoundTrips<Value extends object> {
 
   /** Undefined unless this browser started it and has not finished it. */
   async find(exchange: Exchange, state: string | undefined): Promise<(Value & { readonly key: string }) | undefined> {
-    const secret = state && STATE.test(state) && exchange.cookie(this.nameOf(state));
+    const secret = state && isDigest(state) && exchange.cookie(this.nameOf(state));
     if (!secret || digest(secret) !== state) return undefined;
     const key = keyOf(secret);
     const record = await this.store.get(key, { fresh: true });

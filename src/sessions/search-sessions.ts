@@ -1,3 +1,4 @@
+import { isDigest } from '../http/secrets.js';
 import type { EndReason, Session, SessionData } from './session.js';
 import { idOf, type Sessions, TAG_OF_ALL, tagOf } from './sessions.js';
 
@@ -35,7 +36,7 @@ export async function searchSessions(
 ): Promise<SessionPage> {
   const tag = sid ? tagOf('sid', sid) : sub ? tagOf('sub', sub) : TAG_OF_ALL;
   const page = id === undefined ? await sessions.store.list(tag, { cursor, limit }) : undefined;
-  const ids = page?.keys.map(idOf) ?? (/^[\w-]{43}$/.test(id ?? '') ? [id as string] : []);
+  const ids = page?.keys.map(idOf) ?? (id && isDigest(id) ? [id] : []);
   const found = await Promise.all(ids.map((one) => sessions.inspect(one)));
   const matches = (data: SessionData): boolean =>
     (sub ?? data.sub) === data.sub &&

@@ -15,7 +15,7 @@ const NAME_END = /^(\.[\w-]+)?$/;
 
 const SECRET_LENGTH = 43;
 
-export interface SessionCookie extends Cookie {
+interface SessionCookie extends Cookie {
   /** Of the session that it stands for. */
   readonly id: string;
 }

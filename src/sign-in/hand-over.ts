@@ -6,7 +6,7 @@ import type { Exchange } from '../http/exchange.js';
 import type { Parameters } from '../http/parameters.js';
 import type { CheckedUrl } from '../http/public-url.js';
 import { Refusal } from '../http/refusal.js';
-import { randomSecret } from '../http/secrets.js';
+import { isDigest, randomSecret } from '../http/secrets.js';
 import { sendOnward } from '../pages/page.js';
 import { RoundTrips } from '../sessions/round-trips.js';
 import type { Session } from '../sessions/session.js';
@@ -72,7 +72,7 @@ function askForDevice(exchange: Exchange, site: Site, parameters: Parameters, se
 export async function issueTicket(exchange: Exchange, site: Site, parameters: Parameters): Promise<void> {
   const [hostname = '', state = ''] = [parameters.get('host'), parameters.get('state')];
   const target = site.sharedUrlOf(hostname);
-  if (!target || !/^[\w-]{43}$/.test(state)) {
+  if (!target || !isDigest(state)) {
     throw new Refusal(
       'bad_request',
       'A sign-in is handed over only to a host that has a session route, and only when that host asks.',

@@ -25,14 +25,14 @@ export interface Shared {
 }
 
 /** A further host's request for the session that the browser has at the main host. */
-export interface Handover {
+interface Handover {
   readonly returnUrl: CheckedUrl;
   /** "Not signed in" is then an ordinary answer. */
   readonly isSilent: boolean;
 }
 
 /** The main host's answer. It counts once, on that host, in the browser that holds the secret of `state`. */
-export interface Ticket {
+interface Ticket {
   readonly sessionId: string;
   readonly hostname: string;
   readonly state: string;

@@ -63,7 +63,7 @@ export class KeySet {
     return this.lastMiss.keys.then(() => this.keys as Keys);
   }
 
-  load(): Promise<Keys> {
+  private load(): Promise<Keys> {
     this.staleAt = Math.max(this.staleAt, performance.now() + COOLDOWN);
     this.loading ??= this.fetchKeys()
       .then((keySet) => {

@@ -3,7 +3,7 @@ import { EventEmitter, once } from 'node:events';
 import { fileURLToPath } from 'node:url';
 import type { Config } from '../config/parse-config.js';
 import type { Traffic } from '../console/shapes.js';
-import { withDeadline } from '../http/deadline.js';
+import { waitAtMost } from '../http/deadline.js';
 import { reasonOf } from '../http/refusal.js';
 import type { Ports } from '../server/listeners.js';
 import type { Log } from '../telemetry/log.js';
@@ -127,7 +127,7 @@ export class Workers {
       const name = `${question.id} ${worker.id}`;
       tell(worker, question);
       const answer = new Promise<Traffic[]>((resolve) => this.answers.once(name, resolve));
-      const parts = await withDeadline(answer, TRAFFIC_DEADLINE, () => new Error('late')).catch(() => undefined);
+      const parts = await waitAtMost(answer, TRAFFIC_DEADLINE);
       this.answers.removeAllListeners(name);
       return parts?.[0];
     };

@@ -48,7 +48,7 @@ export async function tryRedis(target: RedisTarget, ca: string | undefined): Pro
   const redis = connect(target, ca);
   const failures = new RedisFailures(redis, createLog('silent'));
   try {
-    await withDeadline(once(redis, 'ready'), PATIENCE, () => new Error(`no answer within ${PATIENCE} ms`));
+    await withDeadline(once(redis, 'ready'), PATIENCE);
     const review = await reviewServers(redis);
     if (review.some(({ verdict }) => verdict === 'failed')) return review;
     const refused = await findRefusedCommands(redis, target);

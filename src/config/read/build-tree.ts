@@ -45,7 +45,7 @@ export class TreeBuilder {
     return this.report(own, line, `is given twice, first on line ${this.lines.nearest(own)}; keep one`);
   }
 
-  report(path: KeyPath, line: number, message: string): false {
+  private report(path: KeyPath, line: number, message: string): false {
     this.visit([], this.lines.nearest([]) ?? line);
     this.problems.push({ path, line, message });
     return false;

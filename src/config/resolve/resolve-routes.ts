@@ -1,4 +1,5 @@
 import { writtenKeysOf } from '../read/source.js';
+import { wellFormed } from '../schema/read-shape.js';
 import { type RouteSettings, routeSchema } from '../schema/route-schema.js';
 import { isOpen, type Names } from './resolve-access.js';
 import { KINDS, type RouteConfig, resolveRoute } from './resolve-route.js';
@@ -60,7 +61,7 @@ export function resolveRoutes(
   scope: Scope,
 ): ResolvedRoutes {
   const all = given.flatMap((value, index) => {
-    const settings = routeSchema.safeParse(value).data;
+    const settings = wellFormed(routeSchema, value);
     return settings ? [place(settings, index)] : [];
   });
   const routes: RouteConfig[] = [];

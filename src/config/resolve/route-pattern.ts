@@ -49,7 +49,7 @@ export const coversPath = (outer: RoutePlace, inner: RoutePlace): boolean => {
 export const coversHost = (outer: RoutePlace, inner: RoutePlace): boolean =>
   hostKeysOf(inner.host).includes(outer.host ?? '');
 
-export const sharesMethod = ({ methods }: RoutePlace, other: RoutePlace): boolean =>
+const sharesMethod = ({ methods }: RoutePlace, other: RoutePlace): boolean =>
   !methods || !other.methods || methods.some((method) => other.methods?.includes(method));
 
 /** Answers, for a config's checks, which routes meet which. */

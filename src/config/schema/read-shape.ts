@@ -53,15 +53,14 @@ function describe(issue: Issue, parent: KeyPath): Problem[] {
   }
 }
 
-/** Parses one part of a config. On failure it adds to `problems`, in words for the person who wrote the file. */
+/** Parses a config, or rules that are given in code. On failure it adds to `problems`, in words for the person who wrote the file. */
 export function readShape<Schema extends z.ZodType>(
   schema: Schema,
   value: unknown,
-  path: KeyPath,
   problems: Problem[],
 ): z.output<Schema> | undefined {
   const result = schema.safeParse(value, { reportInput: true });
-  for (const problem of result.error?.issues.flatMap((issue) => describe(issue, path)) ?? []) problems.push(problem);
+  for (const problem of result.error?.issues.flatMap((issue) => describe(issue, [])) ?? []) problems.push(problem);
   return result.data;
 }
 

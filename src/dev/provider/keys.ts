@@ -1,6 +1,6 @@
-import { randomBytes } from 'node:crypto';
 import { calculateJwkThumbprint, exportJWK, generateKeyPair } from 'jose';
 import type { JWK } from 'oidc-provider';
+import { randomSecret } from '../../http/secrets.js';
 import { openStateFile } from './state-file.js';
 
 export interface Keys {
@@ -19,7 +19,7 @@ export async function loadKeys(stateDir: string | undefined, signing?: JWK[]): P
   const file = openStateFile<Keys>(stateDir, 'keys.json');
   const kept = file.read();
   if (kept) return kept;
-  const keys = { signing: signing ?? [await createSigningKey()], cookies: [randomBytes(32).toString('base64url')] };
+  const keys = { signing: signing ?? [await createSigningKey()], cookies: [randomSecret()] };
   file.write(keys);
   return keys;
 }

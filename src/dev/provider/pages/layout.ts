@@ -1,13 +1,13 @@
 import { hash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import type { Provider } from 'oidc-provider';
-import { Markup, markup } from './markup.js';
+import { Html, html } from '../../../pages/html.js';
 
 export type Context = Pick<ReturnType<Provider['createContext']>, 'req' | 'get' | 'set' | 'status' | 'type' | 'body'>;
 
 export interface Page {
   title: string;
-  content: Markup;
+  content: Html;
   /** Submits the page's form without waiting for a click. */
   autoSubmit?: boolean;
 }
@@ -21,19 +21,19 @@ export function sendPage(ctx: Context, { title, content, autoSubmit }: Page, sta
   ctx.status = status;
   ctx.type = 'html';
   ctx.set({ 'cache-control': 'no-store', 'content-security-policy': POLICY });
-  ctx.body = markup`<!doctype html>
+  ctx.body = html`<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <title>${title} · Coatcheck development provider</title>
 <link rel="icon" href="data:,">
-<style>${new Markup(STYLE)}</style>
+<style>${new Html(STYLE)}</style>
 <header><strong>Coatcheck</strong> development provider</header>
 <main>
 <h1>${title}</h1>
 ${content}
 </main>
 <footer>This is a development tool. Do not use it in production, and do not give it a real password.</footer>
-${autoSubmit && markup`<script>${new Markup(SUBMIT)}</script>`}
+${autoSubmit && html`<script>${new Html(SUBMIT)}</script>`}
 </html>`.text;
 }

@@ -1,22 +1,22 @@
 import type { ErrorOut, KoaContextWithOIDC } from 'oidc-provider';
+import { Html, html } from '../../../pages/html.js';
 import { errors } from '../library.js';
 import { type Context, sendPage } from './layout.js';
-import { Markup, markup } from './markup.js';
 
-const portalLink = markup`<p><a href="/">Go to the list of apps</a></p>`;
+const portalLink = html`<p><a href="/">Go to the list of apps</a></p>`;
 
 export function showError(ctx: Context, { error, error_description }: ErrorOut, cause: Error): void {
   const page =
     cause instanceof errors.SessionNotFound
       ? {
           title: 'This sign-in is over',
-          content: markup`<p>It was finished or it expired. Start again from the app.</p>`,
+          content: html`<p>It was finished or it expired. Start again from the app.</p>`,
         }
       : {
           title: 'The request was refused',
-          content: markup`<p role="alert"><code>${error}</code>: ${error_description}</p>`,
+          content: html`<p role="alert"><code>${error}</code>: ${error_description}</p>`,
         };
-  sendPage(ctx, { ...page, content: markup`${page.content}${portalLink}` }, ctx.status);
+  sendPage(ctx, { ...page, content: html`${page.content}${portalLink}` }, ctx.status);
 }
 
 /** `form` is oidc-provider's own, with its CSRF token. */
@@ -24,8 +24,8 @@ export function showSignOut(ctx: KoaContextWithOIDC, form: string): void {
   const username = ctx.oidc.session?.accountId;
   sendPage(ctx, {
     title: 'Sign out',
-    content: markup`<p>You are signed in as ${username}. This signs you out of every app.</p>
-${new Markup(form)}
+    content: html`<p>You are signed in as ${username}. This signs you out of every app.</p>
+${new Html(form)}
 <input type="hidden" name="logout" value="yes" form="op.logoutForm">
 <div class="actions"><button class="primary" form="op.logoutForm" autofocus>Sign out</button></div>
 ${portalLink}`,
