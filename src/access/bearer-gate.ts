@@ -81,7 +81,7 @@ export class BearerGate {
     // A provider that has never answered comes last, so that the others' callers do not wait for it.
     const inTurn = this.verifiers.toSorted((a, b) => Number(!a.provider.known) - Number(!b.provider.known));
     for (const { provider, verifier } of inTurn) {
-      // Each made-up token costs a call to the provider. It pays first, or a burst would get through.
+      // Each made-up token costs a call to the provider. It is counted beforehand, or a burst would get through.
       const mustAsk = this.settings.validate === 'introspection' && !verifier.remembers(token);
       const payer = mustAsk && `introspection ${networkOf(exchange.peer.client)}`;
       if (payer) rateLimit.take(payer);

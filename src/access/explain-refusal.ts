@@ -41,7 +41,7 @@ function offerVisit(refusal: Refusal, exchange: Exchange): Refusal {
   return new Refusal(refusal.code, refusal.message, { ...refusal.extras, page });
 }
 
-/** Completes a route's refusal with the way on, in the form that its caller can use. */
+/** Completes a route's refusal with the next step, in the form that its caller can use. */
 export function explainRefusal(
   given: Refusal,
   exchange: Exchange,

@@ -7,7 +7,7 @@ import type { Guard } from './guard.js';
 import { challengeFor, joinStepUps, queryFor, stepUpFor } from './step-up.js';
 import { wouldLoop } from './step-up-loop.js';
 
-/** Completes a 401 with the way to mend it: a `loginUrl` for a browser, a challenge for a bearer caller. */
+/** Completes a 401 with the way to authenticate: a `loginUrl` for a browser, a challenge for a bearer caller. */
 export function pointToSignIn(
   refusal: Refusal,
   exchange: Exchange,

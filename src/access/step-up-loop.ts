@@ -3,7 +3,7 @@ import type { Session } from '../sessions/session.js';
 import { findShortfall, queryFor } from './step-up.js';
 
 const LOOP_WINDOW = 30_000;
-/** An API may ask for something else each time. */
+/** Ends a loop in which an API asks for a different step-up each time. */
 const MOST_REPEATS = 5;
 
 const isNew = ({ data }: Session): boolean => Date.now() - data.createdAt < LOOP_WINDOW;
@@ -19,7 +19,7 @@ function hasAged({ data }: Session, { maxAge }: StepUpRequest): boolean {
   return isOld || Date.now() - data.createdAt > Math.max(maxAge, 1) * 500;
 }
 
-/** Whether the sign-in that has only just happened was already an answer to this. */
+/** Whether the sign-in that has only just happened already asked for this step-up, so that another would loop. */
 export function wouldLoop(session: Session, stepUp: StepUpRequest): boolean {
   const { demand: before, repeats = 0 } = session.data;
   if (!isNew(session) || (!before && repeats === 0) || hasAged(session, stepUp)) return false;

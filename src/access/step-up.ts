@@ -28,7 +28,7 @@ export function stepUpFor(requirements: readonly Requirement[]): StepUpRequest {
   };
 }
 
-/** Asks for both. Where no `acr` suits both, the one that has just been missed counts. */
+/** Joins a route's standing step-up request with one that was just missed. If no `acr` suits both, the missed one wins. */
 export function joinStepUps(standing: StepUpRequest, missed: StepUpRequest = {}): StepUpRequest {
   const { acrValues, maxAge } = stepUpFor(
     [missed, standing].map(({ acrValues: acr, maxAge }) => ({ acr: acr && [...acr], maxAge })),

@@ -13,6 +13,6 @@ export const LIMITS = {
   /** Of YAML, whose parser keeps an object for each line, word, mark and run of spaces. */
   lines: 100_000,
   tokens: 400_000,
-  /** That are reported. */
+  /** How many problems are reported. */
   problems: 1000,
 } as const;

@@ -55,7 +55,7 @@ export async function startDev({ file, targets, port }: DevOptions): Promise<Run
   const consoleUrl = await startConsole(engine);
   const gateway = gatewayOver(engine);
   await (demo ? demo.serve(gateway) : gateway.listen());
-  // Not before: a second command on a taken port must leave the first one's state alone.
+  // Saved only now: a second command on a taken port must leave the first one's state alone.
   for (const standIn of standIns) standIn.keepPort();
   return { config, standIns, state, consoleUrl, isDemo: Boolean(demo) };
 }

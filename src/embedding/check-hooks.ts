@@ -13,7 +13,7 @@ const STORE_METHODS: readonly (keyof Store)[] = [
   'close',
 ];
 
-/** The methods that each must have. Without a list it is a function. */
+/** The methods that each hook must have. A hook without a list must be a function. */
 const SHAPES: Readonly<Record<keyof Hooks, readonly string[] | undefined>> = {
   onClaims: undefined,
   onLogoutToken: undefined,

@@ -37,8 +37,8 @@ interface Admission {
 }
 
 const NO_TOKEN = new TokenRequest({ type: 'none' });
-/** Lets a handler that has ended its own session say so. */
-const LAST_WORDS = 300;
+/** Milliseconds before a call is cut, so that a handler which has ended its own session can still answer. */
+const CUT_DELAY = 300;
 
 /** The host app writes the reply, so what we would add to it is set beforehand. */
 function handToHost(exchange: Exchange, caller: Caller | undefined): void {
@@ -49,7 +49,7 @@ function handToHost(exchange: Exchange, caller: Caller | undefined): void {
   Object.defineProperty(exchange.lifetime, 'streaming', { get: () => isWebSocket || isEventStream() });
   const cut = (): unknown => exchange.lifetime.closed || exchange.reply.cut();
   exchange.lifetime.onInterrupt = () =>
-    exchange.lifetime.streaming || response.headersSent ? cut() : setTimeout(cut, LAST_WORDS).unref();
+    exchange.lifetime.streaming || response.headersSent ? cut() : setTimeout(cut, CUT_DELAY).unref();
   exchange.reply.isByHostApp = true;
   if (isWebSocket || response.headersSent) return;
 

@@ -6,7 +6,7 @@ export interface Endpoint {
   readonly methods: readonly string[];
   readonly handle: Handler;
   readonly anyCase?: boolean;
-  /** It costs a store write or a call to the provider. */
+  /** For an endpoint that costs a store write or a call to the provider. */
   readonly rateLimited?: boolean;
   /** A same-origin GET is all that it needs to change something, or to be led on to what does. */
   readonly actsOnArrival?: boolean;

@@ -51,7 +51,7 @@ export const STANDARD: readonly Endpoint[] = [
 ];
 
 const PASSWORD: Endpoint = { path: '/bff/password-login', methods: ['POST'], handle: passwordLogin };
-// Not limited, as the back channel is not.
+// Not rate limited, for the same reasons as back-channel logout.
 const SIGNALS: Endpoint = { path: SIGNALS_PATH, methods: ['POST'], handle: signals };
 
 /** The gateway's own paths for one config. */

@@ -13,11 +13,11 @@ import { sessionEnded } from '../tokens/renewal.js';
 import { checkRules } from '../verify/check-rules.js';
 import type { Runtime } from './runtime.js';
 
-// Together they keep the promise that nothing outlives its session by more than a second.
+// Together, these three times keep the promise that nothing outlives its session by more than a second.
 const CHECK_EVERY = 250;
 const CHECK_TIMEOUT = 650;
 const UNCONFIRMED_FOR = 700;
-/** So that a reload does not flood the store. */
+/** Limits how many streams are checked anew at once, so that a reload does not flood the store. */
 const READS_PER_TICK = 500;
 /** Between tries to renew the claims of a stream's session while the provider is down. */
 const RENEWAL_PAUSE = 10_000;

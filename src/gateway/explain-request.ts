@@ -34,8 +34,8 @@ export const TOKENS: Readonly<Record<TokenRule['type'], string>> = {
   client: "the gateway's own token (client credentials)",
   'user-or-client': "the caller's access token, or the gateway's own for an anonymous call",
   'user-or-none': "the caller's access token, or none for an anonymous call",
-  exchange: "a token had in exchange for the caller's (RFC 8693)",
-  'on-behalf-of': 'a token had on behalf of the caller (Entra ID)',
+  exchange: "a token obtained in exchange for the caller's (RFC 8693)",
+  'on-behalf-of': 'a token obtained on behalf of the caller (Entra ID)',
   'id-token': "the caller's ID token",
   none: 'no token goes upstream',
 };

@@ -57,7 +57,7 @@ interface Question {
   readonly host?: string;
   readonly target?: string;
   /** What to tell a proxy that has not named the request. */
-  readonly demand: string;
+  readonly advice: string;
 }
 
 const PATHS = new Map([
@@ -79,14 +79,14 @@ function readQuestion(exchange: Exchange, basePath: string): Question | undefine
       method: exchange.method,
       host: exchange.header(':authority') ?? exchange.header('host'),
       target: prefixed.slice(ENVOY_PREFIX.length),
-      demand: "Envoy must pass on the client's method and Host, well formed.",
+      advice: "Envoy must pass on the client's method and Host, well formed.",
     };
   }
   const deliver = targets.map((target) => PATHS.get(target.split('?', 1)[0] ?? '')).find(Boolean);
   const [method, host, target] = ['method', 'host', 'uri'].map((part) => exchange.header(`x-forwarded-${part}`));
-  const demand =
+  const advice =
     'The proxy must set X-Forwarded-Method, X-Forwarded-Host and X-Forwarded-Uri, each once and well formed.';
-  return deliver && { deliver, method, host, target, demand };
+  return deliver && { deliver, method, host, target, advice };
 }
 
 function entryPointFor(runtime: Runtime, deliver: Deliver): EntryPoint<Route, SiteRuntime> {
@@ -128,11 +128,11 @@ export async function forwardAuth(exchange: Exchange, runtime: Runtime): Promise
     const refusal = new Refusal('not_found', `This listener serves only ${served}.`);
     return renderRefusal(exchange, refusal, refusal);
   }
-  const { deliver, method, host, target, demand } = question;
+  const { deliver, method, host, target, advice } = question;
   const entryPoint = entryPointFor(runtime, deliver);
   // The proxy may read a malformed host as one whose routes we would miss. A comma means that it has kept the client's value.
   if (!method || !host || !target || !/^[A-Z-]+$/.test(method) || !HOST.test(host)) {
-    return entryPoint.refuse(exchange, new Refusal('bad_request', demand), runtime.main);
+    return entryPoint.refuse(exchange, new Refusal('bad_request', advice), runtime.main);
   }
   // `Upgrade` does not get past a proxy. Over HTTP/2 a handshake is a CONNECT that has no key (RFC 8441).
   const isWebSocket =

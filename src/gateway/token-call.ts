@@ -12,13 +12,13 @@ const nonces = new LRUCache<string, string>({ max: 1000 });
 export class TokenCall {
   private origin = '';
   private hasReplaced = false;
-  /** The one that the API has asked this call to use; it may have another for each key. */
+  /** The DPoP nonce that the API has asked this call to use. An API may have a different one for each key. */
   private nonce?: string;
 
   constructor(
     private credential: Credential | undefined,
     private readonly method: string,
-    /** In lower case. With it the token goes there, bare. */
+    /** The header for the bare token, in lower case. Without it the token goes into `Authorization`. */
     private readonly header?: string,
   ) {}
 

@@ -15,7 +15,7 @@ const ACCEPTED = {
   gzip: /(?:^|,)\s*gzip\s*(?:,|$|;(?!\s*q\s*=\s*0(?:\.0*)?\s*(?:,|$)))/i,
 };
 
-/** The better one first. None for a range, which counts the bytes of the plain content. */
+/** The encodings that the client accepts, the better one first. None for a range, which counts unencoded bytes. */
 export function encodingsFor(exchange: Exchange): Encoding[] {
   const accepted = exchange.headers.range ? '' : (exchange.header('accept-encoding') ?? '');
   return (['br', 'gzip'] as const).filter((name) => ACCEPTED[name].test(accepted));

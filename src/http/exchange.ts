@@ -45,8 +45,8 @@ export const askedHostOf = (peer: Peer, headers: IncomingHttpHeaders): string =>
 export const hostnameOf = (host: string): string => host.toLowerCase().replace(/\.?(:\d*)?$/, '');
 
 /**
- * One request, the same for HTTP/1.1, HTTP/2 and WebSocket handshakes. Its own fields say what was asked for, and only
- * an entry point sets them. Later steps write to `reply`, `lifetime` and `record`.
+ * One request, the same for HTTP/1.1, HTTP/2 and WebSocket handshakes. Its own fields say what was asked for, and are
+ * settled once it has a route. Later steps write to `reply`, `lifetime` and `record`.
  */
 export class Exchange {
   readonly id: string;

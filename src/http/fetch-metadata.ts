@@ -11,7 +11,7 @@ export function isNavigation({ headers }: Exchange): boolean {
   return wantsPage && (headers['sec-fetch-mode'] === 'same-origin' || 'upgrade-insecure-requests' in headers);
 }
 
-/** At a URL that only visits go to. Such a request does not say whether it is for a frame. */
+/** Whether a service worker passed on a request for a URL that only visits go to. It may then be for a frame too. */
 export const isRelayed = ({ headers }: Exchange): boolean => headers['sec-fetch-dest'] === 'empty';
 
 export const mayBeFromWorker = (exchange: Exchange): boolean =>

@@ -24,7 +24,7 @@ interface AuthorizationRequest {
   readonly dpopKey?: DpopKey;
 }
 
-/** Beyond this the provider's own web server refuses the URL. */
+/** With a longer `id_token_hint`, the provider's own web server refuses the logout URL. */
 const LONGEST_HINT = 6000;
 const DISCOVERY_WAIT = 1000;
 
@@ -34,8 +34,8 @@ function promptOf(configured: string | null, asked: string | undefined): string 
   return keepsConsent ? `${asked} consent` : asked;
 }
 
-/** Only a pushed request is refused to our face. Its parameters are partly the caller's, so the fault may be too. */
-function explainRefusal(error: unknown): never {
+/** The gateway sees a refusal only for a pushed request. Its parameters are partly the caller's, so the fault may be too. */
+function explainPushRefusal(error: unknown): never {
   if (!(error instanceof ProviderRefusal)) throw error;
   const reason = `${reasonOf(error)} (if this client may not push its requests, set par: false)`;
   // Keycloak calls wrong credentials `invalid_request`, and only its status tells.
@@ -90,7 +90,7 @@ export async function authorizationUrl(provider: Provider, request: Authorizatio
       : client.buildAuthorizationUrl(configuration, sent);
   }
   const options = { dpopKey: request.dpopKey, endpoint: metadata.pushed_authorization_request_endpoint };
-  return (await callProvider(provider, 'authorization request', build, options).catch(explainRefusal))
+  return (await callProvider(provider, 'authorization request', build, options).catch(explainPushRefusal))
     .href as CheckedUrl;
 }
 

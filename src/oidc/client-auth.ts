@@ -54,7 +54,7 @@ async function assertionFromFile({
 }: ProviderConfig): Promise<client.ClientAuth> {
   const assertion = (await readFile(clientAssertionFile, 'utf8').catch(() => '')).trim();
   if (!assertion) {
-    throw new Refusal('token_unavailable', 'The gateway has nothing to prove itself with to the identity provider.', {
+    throw new Refusal('token_unavailable', 'The gateway has no credentials for the identity provider.', {
       reason: `providers.${name}.clientAssertionFile: ${clientAssertionFile} is empty or cannot be read`,
     });
   }

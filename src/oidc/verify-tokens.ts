@@ -20,7 +20,7 @@ export interface LogoutToken {
   readonly acceptedUntil: number;
 }
 
-/** Undefined if it is no text. */
+/** The `typ` header, by default `jwt`. Undefined if it is not a string. */
 const typeOf = ({ typ }: { readonly typ?: unknown }): string | undefined => asText(typ ?? 'jwt');
 
 function checkIssuer(provider: Provider, claims: Claims): void {

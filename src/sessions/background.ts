@@ -9,7 +9,7 @@ export class Background {
   abandoned = false;
 
   constructor() {
-    // Each pause listens.
+    // Every pending pause adds a listener, and there may be many.
     setMaxListeners(0, this.stopping.signal);
   }
 

@@ -81,7 +81,7 @@ export class SessionCookies {
     return device ? found.filter((session) => device.admits(exchange, session)) : found;
   }
 
-  /** For logout, which a user must be able to do when the device's cookie cannot be had. */
+  /** For logout, which a user must be able to do even without the device's cookie. */
   async allEvenIfCopied(exchange: Exchange, options?: { fresh: true }): Promise<Session[]> {
     const found: Session[] = [];
     for (const { id } of this.presented(exchange)) {

@@ -89,7 +89,7 @@ export class Sessions {
   }
 
   /**
-   * From no cache. A record is dormant if this config cannot use it, say for want of its key or its provider: a later
+   * Reads past every cache. A record is dormant if this config cannot use it, say for want of its key or its provider: a later
    * config could bring it back. Its `data` is there if a key opens it.
    */
   async inspect(id: string): Promise<{ session?: Session; dormant?: { data?: SessionData } }> {
@@ -155,7 +155,7 @@ export class Sessions {
     return true;
   }
 
-  /** Best effort, and off the request's path. */
+  /** Revokes in the background. A failure is only logged. */
   revoke(provider: Provider, refreshToken: string): void {
     this.inBackground(NOT_REVOKED, () => revokeRefreshToken(provider, refreshToken));
   }

@@ -35,7 +35,7 @@ export interface SignIn {
 /** Where a sign-in leads. It is kept for a moment after the end, for a service worker that repeats the last step. */
 export type Arrival = Pick<SignIn, 'returnUrl' | 'silent'>;
 
-/** How that step went the first time. */
+/** How a sign-in's last step went the first time, for answering a repeat. */
 export interface Outcome {
   readonly isLoggedIn: boolean;
   readonly refusal?: { readonly code: RefusalCode; readonly message: string; readonly loginUrl?: string };
@@ -61,7 +61,7 @@ export class SignIns extends RoundTrips<SignIn> {
     await Promise.allSettled(notes);
   }
 
-  /** Callbacks that overlap each make a session and see nothing of each other but these. */
+  /** Marks of the browser's open sign-ins. Overlapping callbacks each make a session, and only these marks link them. */
   tabsIn(exchange: Exchange): string[] {
     const marks = this.cookiesIn(exchange).map(({ name }) => name.slice(-NAME_CHARACTERS));
     return marks.length > 1 ? marks.slice(-MOST_PER_BROWSER) : [];

@@ -36,7 +36,7 @@ export class Telemetry {
     readonly tracing?: Tracing,
   ) {}
 
-  /** The same, with the site's name in each line of the log. */
+  /** A telemetry that adds the site's name to each line of the log. */
   forSite(site: string): Telemetry {
     const at =
       (level: keyof Log): Log['info'] =>

@@ -39,7 +39,7 @@ export class AssertionKeys {
     return this.pairs.map(({ publicKey }) => publicKey);
   }
 
-  /** With the first key. */
+  /** Signs with the first key. The others are only published, so that keys can be rotated. */
   sign(claims: object): string {
     return (this.pairs[0] as KeyPair).sign(claims);
   }

@@ -15,7 +15,7 @@ import { asStepUp, type TokenRequest } from './token-request.js';
 /** What goes into `Authorization`, and for DPoP what proves it. */
 export interface Credential {
   readonly token: Pick<Token, 'type' | 'value'>;
-  /** Only then can a stronger sign-in get a better token. */
+  /** The token is a session's. Only for such a token can a step-up bring a better one. */
   readonly isOfSession?: boolean;
   readonly dpopKey?: DpopKey;
   /** A bearer caller's own proof, which only that caller can make. */
@@ -31,7 +31,7 @@ interface TokenOwner {
   readonly bearer?: Presentation;
 }
 
-/** Decides which token a call gets. When that one cannot be had the call fails: no other goes in its place. */
+/** Decides which token a call gets. If that token is unavailable, the call fails: no other goes in its place. */
 export class Credentials {
   readonly ofSessions: SessionTokens;
   private readonly ofProcess: ProcessTokens;

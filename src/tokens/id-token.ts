@@ -14,7 +14,7 @@ function usableUntil({ data }: Session): number {
 export async function currentIdToken(seen: Session, tokens: SessionTokens): Promise<string> {
   const { idToken, refreshToken, accessToken } = seen.data;
   if (!idToken)
-    throw new Refusal('token_unavailable', 'The token for this route cannot be had.', {
+    throw new Refusal('token_unavailable', 'The gateway cannot get the token for this route.', {
       reason: 'token: id-token needs an OpenID provider',
     });
   const until = usableUntil(seen);

@@ -79,7 +79,7 @@ export class Renewal {
   async renewOtherToken(request: TokenRequest, subject: string): Promise<Session> {
     const { provider, data } = this.session;
     if (!request.isExchange && !data.refreshToken) {
-      throw new Refusal('token_unavailable', 'The token for this route cannot be had.', {
+      throw new Refusal('token_unavailable', 'The gateway cannot get the token for this route.', {
         reason: 'a token for other scopes or another resource needs a refresh token, and the provider gave none',
       });
     }

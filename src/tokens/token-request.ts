@@ -13,7 +13,7 @@ export class TokenRequest {
   /** In lower case, where the token does not go into `Authorization`. */
   readonly header?: string;
   readonly parameters: Readonly<Record<string, string | undefined>>;
-  /** Whether the token is had in exchange for the caller's own. */
+  /** Whether the token is obtained in exchange for the caller's own. */
   readonly isExchange: boolean;
   /** Stands for every parameter. Empty for the token that came with the sign-in. */
   readonly key: string;

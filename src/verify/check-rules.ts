@@ -52,7 +52,7 @@ function needEmailDomain(subject: Subject, domains: readonly string[]): void {
   const domain = /^[^@]+@([\w.-]+)$/.exec(email ?? '')?.[1]?.toLowerCase();
   if (domain && setOf(domains).has(domain)) return;
   const message = email
-    ? 'Your email address is not at a domain that may enter here.'
+    ? 'Your email address is not at an allowed domain.'
     : 'This needs an email address that your identity provider has verified.';
   throw new Refusal('forbidden', message, { headers: challenge(subject) });
 }

@@ -8,13 +8,13 @@ const ACCESS_TYPES = ['bearer', 'dpop', 'access', 'access_token'];
 
 /**
  * Refuses an ID, logout or refresh token that is shown as an access token. Few providers mark theirs as RFC 9068
- * says, so proof is demanded only where another kind would pass all other checks: a `mark` that names the kind, or
+ * says, so proof is required only where another kind would pass all other checks: a `mark` that names the kind, or
  * at least a `sign`, which is a claim that no ID token has.
  */
 export function checkTokenKind(
   claims: Claims,
   headerType: unknown,
-  demanded: 'mark' | 'sign' | 'nothing',
+  required: 'mark' | 'sign' | 'nothing',
   allowsLookalikes = false,
 ): void {
   const type = lower(headerType);
@@ -32,11 +32,11 @@ export function checkTokenKind(
   if (isOther) throw new InvalidToken('is not an access token');
 
   if (type === 'at+jwt' || named.length > 0 || ACCESS_TYPES.includes(keycloakType ?? '')) return;
-  if (demanded === 'mark') throw new InvalidToken('has no audience and no token_type, so it may be a refresh token');
+  if (required === 'mark') throw new InvalidToken('has no audience and no token_type, so it may be a refresh token');
   if (allowsLookalikes) return;
   // Entra ID marks nothing, but only its access tokens say how the client authenticated.
   const hasAccessClaims = textsOf(claims.scope ?? claims.scp ?? claims.azpacr ?? claims.appidacr).length > 0;
-  if (claims.nonce !== undefined || (demanded === 'sign' && !hasAccessClaims)) {
+  if (claims.nonce !== undefined || (required === 'sign' && !hasAccessClaims)) {
     throw new InvalidToken('is refused without allowIdTokenLookalikes, since it cannot be told from an ID token');
   }
 }

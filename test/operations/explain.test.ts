@@ -43,7 +43,7 @@ Auth      session: needs a session
 Require   roles: admin or clerk
           claim department: sales or support
           maxAge: 300s
-Token     exchange: a token had in exchange for the caller's (RFC 8693)
+Token     exchange: a token obtained in exchange for the caller's (RFC 8693)
           audience: orders
 Header    X-User: the claim sub
 Upstream  ${server.url}/v1/a%2Fb?q=1

@@ -76,7 +76,7 @@ function wrongBase({ mount, elements, has }: Build): Flaw | undefined {
     const name = tails.find(has);
     if (name && !path.includes('/bff/'))
       return [
-        `was built for the base path ${path.slice(0, -name.length)}, so its page asks for ${path} in vain.`,
+        `was built for the base path ${path.slice(0, -name.length)}, so its page asks for ${path}, which is not there.`,
         `Build it for ${mount}: base in Vite, baseHref in Angular, basePath in Next.js.`,
       ];
   }

@@ -17,7 +17,7 @@ const refusesClient = (answer: unknown): answer is ProviderRefusal =>
   answer instanceof ProviderRefusal && CLIENT_ERRORS.includes(answer.error);
 const refusesOnlyCode = (answer: unknown): boolean => answer instanceof ProviderRefusal && !refusesClient(answer);
 
-/** Redeems a made-up code: no token is issued, and the refusal tells whether the client got past the door. */
+/** Redeems a made-up code: no token is issued, and the refusal tells whether client authentication passed. */
 export async function tryClient(provider: Provider, metadata: Metadata, redirectUri: string): Promise<Finding> {
   const { config } = provider;
   const key = `providers.${provider.name}`;

@@ -35,7 +35,7 @@ function explainDiscovery({ config, name }: Provider, error: unknown, reply: Rep
     ? `${key}.discoveryUrl must be the whole URL of the document.`
     : `${address} must be the URL that /.well-known/openid-configuration is appended to, with any realm or tenant in it. If the document lies elsewhere, set ${key}.discoveryUrl.`;
   const cure = reply ? wrongPlace : adviseOnConnection(reason, { address, ca: `${key}.ca` });
-  return failed(`Discovery failed: ${reason}`, named ? 'Mend that at the provider.' : (cure ?? `Check ${address}.`));
+  return failed(`Discovery failed: ${reason}`, named ? 'Fix that at the provider.' : (cure ?? `Check ${address}.`));
 }
 
 function compareIssuer({ config, name }: Provider, { issuer }: Metadata): Finding {

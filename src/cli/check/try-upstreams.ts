@@ -22,7 +22,7 @@ async function tryUpstream(route: RouteConfig, key: string, url: string): Promis
     const cure = adviseOnConnection(reason, { address: `${key}.${kind}`, ca: `${key}.tls.ca` });
     return cure || !path
       ? failed(`${subject} cannot be reached: ${reason}`, cure ?? `Check ${key}.${kind}.`)
-      : failed(`${subject} fails its health check: ${reason}`, `Mend the server, or ${key}.healthCheck.path.`);
+      : failed(`${subject} fails its health check: ${reason}`, `Fix the server, or ${key}.healthCheck.path.`);
   }
 }
 

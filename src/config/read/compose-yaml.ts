@@ -44,7 +44,7 @@ export function composeYaml(text: string, lineCounter: LineCounter): { document:
   function onError(position: Position, code: ErrorCode, _message?: string, isWarning?: boolean): void {
     if (!isWarning && faults.length < LIMITS.problems) faults.push({ offset: offsetOf(position), code });
   }
-  function* withoutStrays(tokens: Iterable<CST.Token>): Generator<CST.Token> {
+  function* withoutErrorTokens(tokens: Iterable<CST.Token>): Generator<CST.Token> {
     for (const token of tokens) {
       if (token.type === 'error') onError(token, 'UNEXPECTED_TOKEN');
       else yield token;
@@ -54,7 +54,7 @@ export function composeYaml(text: string, lineCounter: LineCounter): { document:
   const composer = new Composer({ schema: 'failsafe', uniqueKeys: false });
   // Its own handler makes an Error, with a stack, for each of what may be a million faults.
   Object.assign(composer, { onError });
-  const [first, second] = composer.compose(withoutStrays(parseWithinLimits(text, lineCounter)), true, text.length);
+  const [first, second] = composer.compose(withoutErrorTokens(parseWithinLimits(text, lineCounter)), true, text.length);
   const document = first as Document.Parsed;
   for (const { pos, code } of document.errors) onError(pos, code);
   if (second) onError(second.range, 'MULTIPLE_DOCS');

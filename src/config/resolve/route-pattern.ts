@@ -82,7 +82,7 @@ export class RouteIndex<Route extends RoutePlace> {
       .sort(byPrecedence);
   }
 
-  /** Those of them that are not hidden from it by one that comes first. */
+  /** The routes from `above` that no route of higher precedence hides from this one. */
   parentsOf(place: RoutePlace): Route[] {
     const above = this.above(place);
     const whole = above.find((route) => coversPath(route, place) && coversHost(route, place));

@@ -19,14 +19,14 @@ export function checkPrecedence(routes: readonly YarpRoute[]): void {
     const outer = routes.filter(
       (other) => other !== route && covers(other.prefix, route.prefix) && share(other.hosts, route.hosts),
     );
-    const rival = outer.find(
+    const conflicting = outer.find(
       (other) =>
         share(other.methods, route.methods) &&
         (isNarrower(route, other) ? other.order < route.order : !isNarrower(other, route)),
     );
-    if (rival) {
+    if (conflicting) {
       route.setting.refuse(
-        `shares requests with the route ${rival.setting.name}, and here the most specific route wins whatever its Order; make one the narrower and give it the lower Order, or remove one`,
+        `shares requests with the route ${conflicting.setting.name}, and here the most specific route wins whatever its Order; make one the narrower and give it the lower Order, or remove one`,
       );
     }
     const open = outer.filter(({ methods }) => methods.length === 0);

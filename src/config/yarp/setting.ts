@@ -44,8 +44,8 @@ export class Setting {
     if (this.exists && !this.isSection && !this.isComment) this.refuse('must be a section or a list, not one value');
     for (const [key, item] of Array.isArray(value) ? value.entries() : Object.entries(isBlock(value) ? value : {})) {
       const child = new Setting(item, this.findings, [...this.path, key]);
-      const twin = this.children.get(child.name.toLowerCase());
-      if (twin) child.refuse(`is given twice, first as ${twin.name}; keep one`);
+      const duplicate = this.children.get(child.name.toLowerCase());
+      if (duplicate) child.refuse(`is given twice, first as ${duplicate.name}; keep one`);
       // ASP.NET reads "A:B" as B inside A, which could hide an access rule from us.
       else if (child.name.includes(':') && !child.isComment) child.refuse('holds a ":"; write it as nested sections');
       else this.children.set(child.name.toLowerCase(), child);

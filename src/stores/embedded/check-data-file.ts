@@ -6,7 +6,7 @@ const LMDB_MAGIC = Buffer.from([0xde, 0xc0, 0xef, 0xbe]);
 /** Offsets in each of lmdb's two header pages, on a 64-bit machine. */
 const HEADER = { magic: 24, pageSize: 48, roots: [88, 136], commit: 152, bytes: 160 };
 
-/** Whatever lies beyond the end reads as zeros. */
+/** Whatever lies beyond the end of the file reads as zeros. */
 function read(file: number, position: number, length: number): Buffer {
   const bytes = Buffer.alloc(length);
   readSync(file, bytes, { position });

@@ -5,7 +5,7 @@ import type { Log } from '../../telemetry/log.js';
 const PROBE_EVERY = 250;
 const SWEEP_EVERY = 10_000;
 
-interface Chores {
+interface Tasks {
   /** Resolves if the server and the tables can be used. */
   readonly probe: () => Promise<void>;
   /** True if there is more to sweep. */
@@ -22,7 +22,7 @@ export class PostgresUpkeep {
   private isStopped = false;
 
   constructor(
-    private readonly chores: Chores,
+    private readonly tasks: Tasks,
     private readonly log: Log,
   ) {
     this.firstProbe = this.probe();
@@ -49,7 +49,7 @@ export class PostgresUpkeep {
 
   private async probe(): Promise<void> {
     this.isInDoubt = false;
-    this.outage = await this.chores.probe().then(() => undefined, reasonOf);
+    this.outage = await this.tasks.probe().then(() => undefined, reasonOf);
     const reason = this.outage;
     if (this.isStopped || reason === this.logged) return;
     if (reason) this.log.error({ reason }, 'PostgreSQL cannot be used; signed-in calls get 503 until it can');
@@ -58,7 +58,7 @@ export class PostgresUpkeep {
   }
 
   private sweep(): Promise<boolean> {
-    return this.chores.sweep().catch((error) => {
+    return this.tasks.sweep().catch((error) => {
       if (!this.isStopped) this.log.warn({ reason: reasonOf(error) }, 'expired records were not swept');
       return false;
     });
