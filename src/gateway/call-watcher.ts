@@ -8,7 +8,7 @@ import { keyOf } from '../sessions/sessions.js';
 import type { Site } from '../sites/site.js';
 import { storeUnavailable } from '../stores/guard-store.js';
 import { prefixOfSite } from '../stores/scope-store.js';
-import { claimsTooOldAt } from '../tokens/freshness.js';
+import { claimsDueAt, claimsTooOldAt } from '../tokens/freshness.js';
 import { sessionEnded } from '../tokens/renewal.js';
 import { checkRules } from '../verify/check-rules.js';
 import type { Runtime } from './runtime.js';
@@ -19,7 +19,7 @@ const CHECK_TIMEOUT = 650;
 const UNCONFIRMED_FOR = 700;
 /** Limits how many streams are checked anew at once, so that a reload does not flood the store. */
 const READS_PER_TICK = 500;
-/** Between tries to renew the claims of a stream's session while the provider is down. */
+/** Between tries to renew a stream's claims while the provider is down, and between looks for a signal's effect. */
 const RENEWAL_PAUSE = 10_000;
 
 /** An ordinary reply that is in flight as its token expires is left to finish. */
@@ -33,10 +33,13 @@ async function confirmSession(
 ): Promise<number> {
   const found = await site?.sessions.find(sessionId);
   if (!site || !found) throw sessionEnded();
-  const session = await site.credentials.ofSessions.withCurrentClaims(found, readsClaims, claimsTooOldAt);
+  // A signal makes claims due by a change to the record, which only reading it again shows.
+  const heedsSignals = readsClaims && found.provider.config.signals !== undefined;
+  const dueAt = heedsSignals ? claimsDueAt : claimsTooOldAt;
+  const session = await site.credentials.ofSessions.withCurrentClaims(found, readsClaims, dueAt);
   for (const rules of requirements) checkRules(callerOfSession(session), rules);
   const tooOldAt = claimsTooOldAt(session);
-  return Math.min(session.expiresAt, tooOldAt > Date.now() ? tooOldAt : Date.now() + RENEWAL_PAUSE);
+  return Math.min(session.expiresAt, tooOldAt > Date.now() && !heedsSignals ? tooOldAt : Date.now() + RENEWAL_PAUSE);
 }
 
 /** Cuts open calls whose session has ended or whose token has expired. Asking the store covers every cause on every node. */

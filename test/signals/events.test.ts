@@ -1,12 +1,13 @@
 import fc from 'fast-check';
 import { decodeJwt, UnsecuredJWT } from 'jose';
-import { beforeAll, describe, expect, it, onTestFinished } from 'vitest';
+import { beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest';
 import { createMapStore } from '../front-ends/map-store.js';
 import { atEnd, claimIn, SESSION_KEY, startGateway, startStack } from '../support/gateway.js';
 import { pollUntil } from '../support/poll.js';
 import { CLIENT_ID, startTestProvider } from '../support/provider.js';
 import { arrivals, openSession, postLogoutToken, type Stack } from '../support/sessions.js';
 import { AUDIENCE, eventType, pushEvent, signEvent } from '../support/transmitter.js';
+import { clientOf, replyTo } from '../support/wire.js';
 
 const REVOKED = 'caep/session-revoked';
 const DISABLED = 'risc/account-disabled';
@@ -241,6 +242,27 @@ describe('changed claims', () => {
     expect([await session.status('/staff/late'), arrivals(stack, '/late')]).toEqual([403, []]);
     expect(claimIn(await session.call('/bff/user'), 'name')).not.toBe('From the event');
     expect(session.refreshes()).toHaveLength(1);
+  });
+
+  it('cut an open stream whose rule is no longer met, within 10 s', async () => {
+    const session = await atMain({ change: (json) => Object.assign(json, { expires_in: 300 }) });
+    stack.upstream.handler = (_request, response) =>
+      response.writeHead(200, { 'content-type': 'text/event-stream' }).write('data: 1\n\n');
+    const found = vi.spyOn(store, 'get');
+    onTestFinished(() => {
+      stack.upstream.handler = undefined;
+      found.mockRestore();
+      vi.useRealTimers();
+    });
+    const headers = { cookie: session.cookie, 'x-csrf': '1' };
+    const call = clientOf('HTTP/1.1', stack.port, { headers }).open('/staff/events');
+    expect((await call.head).status).toBe(200);
+    const reads = () => found.mock.calls.filter(([key]) => key.endsWith(session.id)).length;
+    await pollUntil('the first look at the open stream', () => reads() > 1);
+    await provider.updateUser(session.user, { roles: [] });
+    await send(CLAIMS, byUser(session));
+    vi.useFakeTimers({ toFake: ['Date'], now: Date.now() + 10_000, shouldAdvanceTime: true });
+    expect([(await replyTo(call)).whole, session.refreshes().length]).toEqual([false, 1]);
   });
 
   it('have their whole grace while the provider is down', async () => {
