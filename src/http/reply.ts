@@ -84,7 +84,7 @@ export class Reply {
   /** Reports a failure in the protocol's own way after the head has gone, where it has one. */
   endWithTrailers?: (trailers: HeaderList) => void = undefined;
 
-  /** When the last bytes were handed over, if the client has not taken them yet. */
+  /** When the last bytes were handed over. The call is open until the client has taken them. */
   private endedAt = Infinity;
   private encoder?: Duplex = undefined;
 
@@ -132,7 +132,7 @@ export class Reply {
     const folded = foldHeaders(trailers);
     if ('respond' in response) response.once('wantTrailers', () => response.closed || response.sendTrailers(folded));
     else response.addTrailers(folded);
-    this.body.end();
+    this.end();
   }
 
   /** Answers a WebSocket handshake and hands over its socket. */
@@ -177,7 +177,8 @@ export class Reply {
       (this.exchange.request as IncomingMessage).socket.uncork();
       this.body.end();
     }
-    if (this.body.writableLength > 0) this.endedAt = performance.now();
+    // Also with nothing in the buffer: an encoder may hold the rest, and HTTP/2 needs a window even for the end.
+    this.endedAt = performance.now();
   }
 
   /** Called now and then for every open call, which costs less than a timer for each reply's end. */

@@ -28,7 +28,7 @@ export class GrpcReply {
     else if (flavour === 'grpc') exchange.reply.sendTrailers(trailers);
     else {
       const frame = trailerFrame(trailers);
-      exchange.reply.body.end(this.text ? frame.toString('base64') : frame);
+      exchange.reply.end(this.text ? frame.toString('base64') : frame);
     }
   }
 }

@@ -106,7 +106,12 @@ export class GrpcTransport implements Transport {
   /** Ready only once the server has spoken HTTP/2, so that a failure up to then is known to be harmless. */
   private async openSession(): Promise<ClientHttp2Session> {
     const socket = await this.connector();
-    const session = connect(this.origin, { createConnection: () => socket, maxSessionMemory: 128 });
+    const session = connect(this.origin, {
+      createConnection: () => socket,
+      maxSessionMemory: 128,
+      // Nobody listens to a pushed stream, so its reset would end the process.
+      settings: { enablePush: false },
+    });
     return new Promise((resolve, reject) => {
       const timer = setTimeout(() => fail(new ConnectTimeout('no HTTP/2 settings came')), this.timeouts.connect);
       function fail(error: Error): void {

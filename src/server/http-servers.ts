@@ -118,11 +118,18 @@ function serveStreams(session: ServerHttp2Session, handlers: Handlers): void {
   const connection = { remoteAddress, remotePort, localPort, getPeerCertificate: socket.getPeerCertificate };
   session.on('stream', (stream, headers, _flags, rawHeaders: string[] = []) => {
     stream.on('error', ignore);
+    // After a reset with NO_ERROR, Node keeps a stream until its body has been read, which may be never.
+    stream.on('aborted', () => setImmediate(() => stream.destroy()));
     const expectation = headers.expect?.toLowerCase();
     const status =
       headers[':method'] === 'CONNECT' ? 405 : expectation && expectation !== '100-continue' ? 417 : undefined;
-    if (status) stream.respond({ ':status': status }, { endStream: true });
-    else handlers.request(new StreamRequest(stream, headers, rawHeaders, connection), stream, Boolean(expectation));
+    if (status) {
+      // Its reset may have come in the same bytes, and Node would throw at a reply.
+      if (stream.closed || stream.destroyed) return;
+      stream.respond({ ':status': status }, { endStream: true });
+      // Node would wait for the end of a HEAD's body.
+      setImmediate(() => stream.close());
+    } else handlers.request(new StreamRequest(stream, headers, rawHeaders, connection), stream, Boolean(expectation));
   });
 }
 

@@ -158,7 +158,7 @@ describe('the framing, for any messages and any chunk boundaries', () => {
     const sent = { body: Buffer.alloc(0), isCut: false };
     const write = (chunk) => Object.assign(sent, { body: Buffer.concat([sent.body, Buffer.from(chunk)]) });
     const reply = new GrpcReply(
-      { reply: { body: { write, end: write }, cut: () => Object.assign(sent, { isCut: true }) } },
+      { reply: { body: { write }, end: write, cut: () => Object.assign(sent, { isCut: true }) } },
       flavour,
     );
     const read = () => readFrames(flavour === 'grpc-web' ? sent.body : fromWebText(sent.body.toString()));
