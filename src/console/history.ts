@@ -7,6 +7,8 @@ import { entryOf } from './tell-way.js';
 
 const KEPT = 500;
 export const MOST_SHOWN = 100;
+/** A load balancer asks these every few seconds, which would bury the users' requests. */
+const PROBES: ReadonlySet<string | undefined> = new Set(['/bff/healthz', '/bff/readyz']);
 
 /** The last so many. */
 class Ring {
@@ -32,10 +34,10 @@ export class History {
   private readonly refused = new Ring();
   private readonly slots = new Slots();
 
-  /** Gives nothing for the admin listener's own requests. */
+  /** Gives nothing for the admin listener's own requests, or for a health probe that passed. */
   add(exchange: Exchange, runtime: Runtime): Note | undefined {
-    const { step } = exchange.record;
-    if (step === 'admin' || step === 'poll') return undefined;
+    const { step, route, refusal } = exchange.record;
+    if (step === 'admin' || step === 'poll' || (PROBES.has(route) && !refusal)) return undefined;
     const note = noteOf(exchange, runtime);
     (note.diagnosis ? this.refused : this.passed).add(note);
     this.slots.count(note, !exchange.lifetime.streaming);

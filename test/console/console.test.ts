@@ -138,12 +138,18 @@ describe('the console', () => {
     const refused = await entryFor(await bob.call(`${stack.url}/staff`));
     const passed = await entryFor(await bob.call(`${stack.url}/api`));
     for (let round = 0; round < 50; round++)
-      await Promise.all(Array.from({ length: 10 }, async () => (await ask(stack.port, '/bff/healthz')).text()));
+      await Promise.all(Array.from({ length: 10 }, async () => (await ask(stack.port, '/bff/jwks')).text()));
     expect(await entries(`find=${passed.id}`)).toEqual([]);
     expect(await entries(`find=${refused.id}`)).toEqual([refused]);
     expect(await entries()).toHaveLength(100);
     expect(await entries('status=2&find=console')).toEqual([]);
     expect(stack.logs.filter(({ route, status }) => route === 'admin /console/traffic' && status === 200)).toEqual([]);
+  });
+
+  test.each(['/bff/healthz', '/bff/readyz'])('lists a probe of %s only if it fails', async (path) => {
+    expect((await bob.call(stack.url + path)).status).toBe(200);
+    const failed = await entryFor(await bob.call(stack.url + path, { method: 'POST' }));
+    expect(await entries(`find=${path}`)).toEqual([failed]);
   });
 
   test('is off without admin.token', async () => {
