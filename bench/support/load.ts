@@ -68,12 +68,11 @@ async function runH2load(
   )
     .slice(1)
     .map(Number);
-  // Replies that were under way at either end of the turn are counted in part.
-  const isWhole = Math.abs(Number(/\((\d+)\) data/.exec(output)?.[1]) / bytes - requests) <= CONNECTIONS;
-  if (!requests || faults.some(Boolean) || !isWhole)
+  // The bytes, like the CPU time, cover the warm-up too.
+  const allReplies = Number(/\((\d+)\) data/.exec(output)?.[1]) / bytes;
+  if (!requests || faults.some(Boolean) || !(allReplies >= requests))
     throw new Error(`${name} gave replies other than a whole 200:\n${output}`);
-  // The CPU time covers the warm-up too.
-  return { requests, microseconds: seconds * 1e6, cpuShare: seconds / (seconds + 0.2) };
+  return { requests, microseconds: seconds * 1e6, cpuShare: requests / allReplies };
 }
 
 /**
