@@ -7,8 +7,8 @@ import { cpuOf } from './usage.js';
 
 export const CONNECTIONS = 64;
 export const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 7);
-export const SECONDS = Number(process.env.BENCH_SECONDS ?? 2);
-const WARM_UP_SECONDS = 4;
+export const SECONDS = Number(process.env.BENCH_SECONDS ?? 1);
+const WARM_UP_SECONDS = 6;
 
 export const median = (values) => values.toSorted((a, b) => a - b)[Math.floor(values.length / 2)];
 

@@ -53,11 +53,10 @@ export function userOf(caller: Caller, currentSite: () => Site): User {
 
     async fetch(url, { token, ...init } = {}) {
       const { origin, pathname } = new URL(url);
-      const call = new TokenCall(
-        await credentialFor(token),
-        (init.method ?? 'GET').toUpperCase(),
-        parseTokenRule(token).header?.toLowerCase(),
-      );
+      const header = parseTokenRule(token).header?.toLowerCase();
+      const call = new TokenCall(await credentialFor(token), (init.method ?? 'GET').toUpperCase(), header);
+      // On the way to another origin `fetch` drops Authorization, but no other header.
+      const redirect = init.redirect ?? (header ? 'manual' : 'follow');
       const isReplayable = !(Symbol.asyncIterator in Object(init.body));
       for (;;) {
         const ours: HeaderList = [];
@@ -65,7 +64,7 @@ export function userOf(caller: Caller, currentSite: () => Site): User {
         const headers = new Headers(init.headers);
         for (let index = 0; index < ours.length; index += 2)
           headers.set(ours[index] as string, ours[index + 1] as string);
-        const response = await fetch(url, { ...init, headers });
+        const response = await fetch(url, { ...init, headers, redirect });
         const again = call.judge(response.status, [...response.headers].flat(), () => isReplayable);
         if (!again) return response;
         await Promise.all([again, response.body?.cancel()]);

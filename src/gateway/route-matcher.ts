@@ -101,7 +101,9 @@ export class RouteMatcher {
 
   match(hostname: string, method: string, path: string): Match {
     const hasHosts = this.byHost.size > Number(this.byHost.has(''));
-    const trees = (hasHosts ? hostKeysOf(hostname) : ['']).flatMap((host) => this.byHost.get(host) ?? []);
+    const trees = (hasHosts ? hostKeysOf(hostname) : [''])
+      .map((host) => this.byHost.get(host))
+      .filter((tree) => tree !== undefined);
     const segments = segmentsOf(path);
     const exact = select(
       PathTree.along(
@@ -142,10 +144,12 @@ export class RouteMatcher {
 
 /** The best group that has a target, with the rules of every group that is at least as long. */
 function select(groups: Group[], method: string): Match & { readonly group?: Group } {
-  groups.sort((a, b) => a.rank - b.rank);
-  const group = groups.find(({ routes }) => routes.length > 0);
+  let group: Group | undefined;
+  for (const one of groups) if (one.routes.length > 0 && one.rank < (group?.rank ?? Infinity)) group = one;
   const rules: RuleRoute[] = [];
-  for (const { pattern, rules: added } of groups) {
+  for (const { pattern, rules: added } of groups
+    .filter((one) => one.rules.length > 0)
+    .sort((a, b) => a.rank - b.rank)) {
     if (pattern.length < (group?.pattern.length ?? 0)) break;
     for (const rule of added) if (rule.methods?.includes(method) ?? true) rules.push(rule);
   }

@@ -1,9 +1,18 @@
-import { hash, randomBytes, timingSafeEqual } from 'node:crypto';
+import { hash, randomBytes, randomFillSync, timingSafeEqual } from 'node:crypto';
 
 export const randomSecret = (bytes = 32): string => randomBytes(bytes).toString('base64url');
 
+const NONCE_BYTES = 18;
+/** Each file of a folder takes a nonce, and a call for randomness costs more than its bytes. */
+const nonces = { bytes: Buffer.alloc(128 * NONCE_BYTES), used: 0 };
+
 /** For a Content-Security-Policy. */
-export const createNonce = (): string => randomBytes(18).toString('base64');
+export function createNonce(): string {
+  const start = nonces.used;
+  if (start === 0) randomFillSync(nonces.bytes);
+  nonces.used = (start + NONCE_BYTES) % nonces.bytes.length;
+  return nonces.bytes.toString('base64', start, start + NONCE_BYTES);
+}
 
 export const digest = (data: string | Buffer): string => hash('sha256', data, 'base64url');
 

@@ -29,7 +29,8 @@ export function connectorFor(route: RouteConfig, target: string): Connector {
   const address = {
     ...(socketPath ? { path: socketPath } : { host, port: portOf(url) }),
     autoSelectFamily: true,
-    highWaterMark: 64 * 1024,
+    // Just above one read, after which Node would otherwise stop and restart reading.
+    highWaterMark: 65 * 1024,
   };
   const secure = isSecure && {
     ...address,

@@ -15,6 +15,8 @@ const COMPRESSED = /gzip|deflate|compress/i;
 export const MOST_INTERIM_REPLIES = 100;
 const NO_BYTES: Buffer = Buffer.alloc(0);
 const MOST_HELD_BYTES = 16 * 1024;
+/** HTTP/2 sends nothing before the turn of the event loop ends, so its own mark would pause a reply at every chunk. */
+const MOST_UNSENT_BYTES = 128 * 1024;
 
 const withOtherReplies = createBatch();
 
@@ -90,7 +92,8 @@ export class Relay implements Dispatcher.DispatchHandler {
     }
     this.release();
     const { exchange } = this.attempt;
-    if (this.stopped || exchange.reply.body.write(chunk)) return;
+    const { body } = exchange.reply;
+    if (this.stopped || body.write(chunk) || (exchange.isHttp2 && body.writableLength <= MOST_UNSENT_BYTES)) return;
     // undici's idle timeout rests while we hold the reply back.
     controller.pause();
     exchange.reply.awaitClient(() => controller.resume());

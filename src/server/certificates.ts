@@ -1,5 +1,5 @@
 import { readFileSync } from 'node:fs';
-import { createSecureContext, type SecureContext, type SecureContextOptions } from 'node:tls';
+import { createSecureContext, DEFAULT_CIPHERS, type SecureContext, type SecureContextOptions } from 'node:tls';
 import { type Config, sitesOf } from '../config/parse-config.js';
 import { indexByHost } from '../config/resolve/site-hosts.js';
 import { hostnameOf } from '../http/exchange.js';
@@ -12,6 +12,11 @@ export interface Certificates {
   contextFor(serverName: string): SecureContext | undefined;
 }
 
+/** Node's own list, but with the suite first that browsers ask for first. It takes less CPU than AES-256. */
+const CIPHERS = DEFAULT_CIPHERS.split(':')
+  .sort((a, b) => Number(b === 'TLS_AES_128_GCM_SHA256') - Number(a === 'TLS_AES_128_GCM_SHA256'))
+  .join(':');
+
 /** Reads and checks all the files, so that a bad pair never replaces a good one. Undefined without `tls`. */
 export function readCertificates(config: Config): Certificates | undefined {
   const { tls } = config;
@@ -21,6 +26,7 @@ export function readCertificates(config: Config): Certificates | undefined {
       const options = {
         cert: readFileSync(files.cert),
         key: readFileSync(files.key),
+        ciphers: CIPHERS,
         ca: tls?.clientCa && readFileSync(tls.clientCa),
       };
       return { options, context: createSecureContext(options) };

@@ -43,13 +43,14 @@ export class SessionCookies {
   /** Both forms of the name are always read, so that changing the option signs nobody out. */
   presented(exchange: Exchange): SessionCookie[] {
     const { stem } = this.writer;
-    return exchange.cookies.ours
-      .filter(({ name }) => name.startsWith(stem) && NAME_END.test(name.slice(stem.length)))
-      .slice(0, MOST_COOKIES)
-      .flatMap(({ name, value }) => {
-        const id = this.idIn(value, exchange);
-        return id ? { name, value, id } : [];
-      });
+    const found: SessionCookie[] = [];
+    let tried = 0;
+    for (const { name, value } of exchange.cookies.ours) {
+      const isOfSession = name.startsWith(stem) && NAME_END.test(name.slice(stem.length));
+      const id = isOfSession && tried++ < MOST_COOKIES && this.idIn(value, exchange);
+      if (id) found.push({ name, value, id });
+    }
+    return found;
   }
 
   /** The main host's cookie is the session's secret. Another host's is the session's id, sealed for that host alone. */

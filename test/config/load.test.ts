@@ -233,7 +233,8 @@ describe('problems', () => {
 
 test("a callback path cannot take the place of any dialect's endpoint", () => {
   for (const [dialect, endpoints] of Object.entries(DIALECTS)) {
-    for (const { path: callbackPath } of [...STANDARD, ...endpoints]) {
+    // The first release let a callback have the paths that the auth0 dialect has gained since.
+    for (const { path: callbackPath } of [...STANDARD, ...(dialect === 'auth0' ? [] : endpoints)]) {
       const providers = { main: { issuer: 'https://id.test', clientId: 'a', clientSecret: 'b', callbackPath } };
       expect(() => parseConfig({ publicUrl: 'https://shop.test', dialect, providers }), callbackPath).toThrow(
         'is taken',

@@ -323,6 +323,14 @@ describe('in Express under a path, with hooks and a store of its own', () => {
     expect([call.body, tokenIn(call)]).toEqual(['again', stack.provider.refreshes().at(-1).response.access_token]);
   });
 
+  it('follows no redirect with a token in a header of its own, which fetch would take to another origin', async () => {
+    const user = await stack.gateway.findUser(await sessionIdOf(await stack.signIn()));
+    stack.upstream.handler = (request, response, echo) =>
+      request.url === '/' ? response.writeHead(302, { location: '/elsewhere' }).end() : echo();
+    const reply = await user.fetch(stack.upstream.url, { token: { type: 'user', header: 'X-Token' } });
+    expect([reply.status, stack.upstream.requests.length]).toEqual([302, 1]);
+  });
+
   it('names the mistake when a body parser ran first, or no guard did', async () => {
     const alice = await stack.signIn();
     const headers = { 'content-type': 'application/json' };

@@ -28,7 +28,8 @@ export function literalPrefixOf(path: string): string {
 /** The values of `host` that take this host name, the most specific first. Empty stands for a route without one. */
 export function hostKeysOf(hostname = ''): string[] {
   const wildcard = hostname.replace(/^[\w-]+(?=\.)/, '*');
-  return [...new Set([hostname, wildcard, ''])];
+  if (!hostname) return [''];
+  return wildcard === hostname ? [hostname, ''] : [hostname, wildcard, ''];
 }
 
 const hostRank = ({ host }: RoutePlace): number => (host ? (host.startsWith('*') ? 1 : 2) : 0);
