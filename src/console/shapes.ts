@@ -1,6 +1,6 @@
 // What the console's page gets from the gateway. Both sides import this file, so it imports nothing.
 
-export type Tone = 'good' | 'bad' | 'plain';
+type Tone = 'good' | 'bad' | 'plain';
 
 /** One step of a request's way, or one part of the gateway with its state. */
 export interface Fact {

@@ -197,8 +197,8 @@ export class Reply {
     this.body.on('drain', moved).on('close', moved);
   }
 
-  json(value: unknown, status = 200): void {
-    this.send(status, ['content-type', 'application/json', 'cache-control', 'no-store'], JSON.stringify(value));
+  json(value: unknown): void {
+    this.send(200, ['content-type', 'application/json', 'cache-control', 'no-store'], JSON.stringify(value));
   }
 
   redirect(url: CheckedUrl): void {

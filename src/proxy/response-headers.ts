@@ -17,7 +17,7 @@ const DEVICE_BINDING = /^(sec|secure)-session-/;
 
 export const isBodiless = (status: number): boolean => status === 204 || status === 304;
 
-export interface ReplyRules {
+interface ReplyRules {
   /** The hosts of the route's upstreams, as they stand in a URL. */
   readonly internalHosts: readonly string[];
   readonly passesXsrfToken?: boolean;

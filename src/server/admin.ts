@@ -16,7 +16,7 @@ const LARGEST_PAGE = 1000;
 const PARAMETERS = ['id', 'sub', 'sid', 'provider', 'site', 'cursor', 'limit'];
 
 /** What the listener serves beside sessions and health. */
-export interface Administration {
+interface Administration {
   readonly token?: string;
   readonly console: WebConsole;
   /** Prometheus text. */

@@ -11,6 +11,9 @@ interface LeaseTimes {
 
 const LEASE_TIMES: LeaseTimes = { heartbeat: 500, silence: 4000, poll: 40 };
 
+/** The lease under which a session's tokens and claims are renewed. */
+export const leaseKeyOf = (sessionId: string): string => `l:${sessionId}`;
+
 /**
  * One holder per key in the whole cluster. The holder keeps changing the record; a waiter takes over only after it
  * has itself watched the record stand still. Unlike an expiry time, that needs no common clock and does not run out

@@ -1,7 +1,7 @@
 import { asText } from '../http/json.js';
 import { digest } from '../http/secrets.js';
 import { providerUnavailable } from '../oidc/provider-errors.js';
-import { Lease } from '../sessions/lease.js';
+import { Lease, leaseKeyOf } from '../sessions/lease.js';
 import { endSessions } from '../sessions/search-sessions.js';
 import type { Session } from '../sessions/session.js';
 import type { Sessions } from '../sessions/sessions.js';
@@ -24,7 +24,7 @@ const LONGEST_FIELD = 200;
 
 /** Under the session's lease: a refresh that is under way would save claims from before the change as new. */
 async function makeClaimsDue(sessions: Sessions, { id, provider, data }: Session): Promise<void> {
-  const lease = new Lease(sessions.store, `l:${id}`);
+  const lease = new Lease(sessions.store, leaseKeyOf(id));
   const giveUpAt = performance.now() + provider.config.timeout;
   if (!(await lease.acquire(data.endsAt, () => performance.now() < giveUpAt))) {
     throw providerUnavailable('a session that the event names is still being refreshed');

@@ -27,7 +27,7 @@ export interface SecurityEvent {
   readonly at: number;
 }
 
-export interface EventToken {
+interface EventToken {
   readonly jti: string;
   readonly events: readonly SecurityEvent[];
 }

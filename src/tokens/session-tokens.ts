@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import { isRefusal, reasonOf, toRefusal } from '../http/refusal.js';
 import { providerUnavailable } from '../oidc/provider-errors.js';
-import { Lease } from '../sessions/lease.js';
+import { Lease, leaseKeyOf } from '../sessions/lease.js';
 import type { Session, Token } from '../sessions/session.js';
 import { Flights } from './flights.js';
 import { claimsDueAt, freshnessOf, hasNewerClaims, supersedes } from './freshness.js';
@@ -91,7 +91,7 @@ export class SessionTokens {
     const { sessions, background } = this.parts;
     // Before the lease, which renewing the subject token needs too.
     if (request.isExchange) await this.ensure(seen, SIGN_IN_TOKEN);
-    const lease = new Lease(sessions.store, `l:${seen.id}`);
+    const lease = new Lease(sessions.store, leaseKeyOf(seen.id));
     const giveUpAt = performance.now() + Math.max(seen.provider.config.timeout, LEAST_REFRESH_TIMEOUT);
     if (!(await lease.acquire(seen.data.endsAt, () => performance.now() < giveUpAt && !background.abandoned))) {
       throw providerUnavailable('another process is still waiting for the provider to refresh this session');

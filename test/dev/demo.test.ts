@@ -40,7 +40,7 @@ it('takes a keyboard through the whole tour, under the strict policy and with no
   await press(page, '#sign-in');
   await press(page, '[name=sample][value=alice]');
   await page.waitForSelector('#sign-out');
-  expect(await page.innerText('.ticket')).toMatch(/Alice Sample\s+admin\s+user.*(59|60):\d\d/s);
+  await textOf(page, '.ticket').toMatch(/Alice Sample\s+admin\s+user.*(59|60):\d\d/s);
   await textOf(page, '#claims dl').toMatch(/email\s+alice@example.com/);
 
   await press(page, '#remote button');

@@ -23,7 +23,7 @@ async function check({ realm = shared.realm, client = {}, settings = {} } = {}) 
 const ELSEWHERE = { redirectUris: ['http://localhost:8080/elsewhere'] };
 const REDIRECT = /failed +The provider does not know the redirect URI/;
 // Keycloak refuses the pushed request too, which must not be blamed on PAR.
-const SECRET = /failed +The provider refuses the client's secret(?!.*may not push)/s;
+const SECRET = /failed +The provider refuses the client's secret(?!.*PAR endpoint)/s;
 const issuerWith = (from: string | RegExp, to: string) => ({
   settings: { issuer: shared.realm.issuer.replace(from, to) },
 });

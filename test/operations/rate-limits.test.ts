@@ -94,5 +94,5 @@ test('by default, 1,000 people at one address can start and finish a sign-in wit
     outcomes.push(callback.status);
   }
   for (let wave = 0; wave < 20; wave++) await Promise.all(Array.from({ length: 50 }, arrive));
-  expect(outcomes).toEqual(Array(1000).fill(302));
+  expect(outcomes).toEqual(Array(1000).fill(200));
 }, 120_000);

@@ -74,7 +74,7 @@ describe('with several providers', () => {
   it('a sign-in replaces the one before, and logout goes to the provider of the new one', async () => {
     const browser = await signIn('staff');
     const old = { headers: { cookie: browser.cookieHeader(url) } };
-    expect((await browser.go('/portal')).url).toBe(`${url}/portal`);
+    expect((await browser.go('/portal')).url).toBe(`${url}/portal/`);
     await refused(browser, '/staff', 401, 'unauthenticated');
     await refused(browser, '/any', 401, 'unauthenticated', old);
     await pollUntil('the revocation', () => staff.revocations().length === 1);

@@ -316,7 +316,7 @@ describe('step-up', () => {
   });
 
   it('takes a page straight there and back, from a rule and from its server’s challenge', async () => {
-    for (const path of ['/pages/mfa?a=1', '/pages/report?a=1']) {
+    for (const path of ['/pages/mfa/?a=1', '/pages/report?a=1']) {
       const browser = await signIn();
       challenge(({ acr }) => acr !== 'mfa' && `${NEEDS_MORE}, acr_values="mfa"`);
       const page = await browser.go(path);

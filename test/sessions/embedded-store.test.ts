@@ -165,7 +165,7 @@ describe('a session lasts', () => {
     expect(await session.status()).toBe(200);
     await expect.poll(() => minutesLeft(session)).toBe(30);
     pass(20);
-    expect(await session.status('/api/forged', { method: 'POST', headers: { 'x-csrf': undefined } })).toBe(403);
+    expect(await session.status('/api/forged', { method: 'POST', from: 'http://localhost:1/' })).toBe(403);
     expect(await minutesLeft(session)).toBe(10);
     pass(10);
     expect(await session.status('/api/idle')).toBe(401);

@@ -84,11 +84,16 @@ function listUntried({ name }: Provider, { routes }: SiteConfig): Finding {
   return unknown(`Not tried: whether the provider knows the logout URLs${more}.`);
 }
 
+function tryRegistration(provider: Provider, metadata: Metadata, redirectUri: string): Promise<Finding>[] {
+  const ofClient = tryClient(provider, metadata, redirectUri);
+  return [ofClient, tryRedirectUri(provider, redirectUri, ofClient)];
+}
+
 /** There is no discovery to try, and only a user's token would get an answer from userinfo. */
 async function tryOauth2(provider: Provider, redirectUri: string): Promise<Finding[]> {
   const metadata = await provider.metadata();
   return [
-    ...(await Promise.all([tryClient(provider, metadata, redirectUri), tryRedirectUri(provider, redirectUri)])),
+    ...(await Promise.all(tryRegistration(provider, metadata, redirectUri))),
     expectRefreshToken(provider, metadata),
     unknown(`Not tried: whether ${metadata.userinfo_endpoint} names the user.`, 'Sign in once to see.'),
   ];
@@ -109,11 +114,7 @@ export async function tryProvider(provider: Provider, publicUrl: PublicUrl, conf
     const untried = 'Without discovery, the client, the redirect URI, refresh tokens and the clocks were not tried.';
     return [explainDiscovery(provider, error, reply), unknown(untried)];
   }
-  const tries = await Promise.all([
-    tryKeys(provider, metadata),
-    tryClient(provider, metadata, redirectUri),
-    tryRedirectUri(provider, redirectUri),
-  ]);
+  const tries = await Promise.all([tryKeys(provider, metadata), ...tryRegistration(provider, metadata, redirectUri)]);
   return [
     compareIssuer(provider, metadata),
     clocks,

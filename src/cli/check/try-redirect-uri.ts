@@ -13,7 +13,11 @@ const NOT_SIGNED_IN = /^(login|interaction|consent|account_selection)_required$/
 const LONGEST_QUOTE = 300;
 
 /** Starts a sign-in that may show no page. Only to a URI that it knows does a provider send the answer. */
-export async function tryRedirectUri(provider: Provider, redirectUri: string): Promise<Finding> {
+export async function tryRedirectUri(
+  provider: Provider,
+  redirectUri: string,
+  ofClient: Promise<Finding>,
+): Promise<Finding> {
   const register = `Register exactly ${redirectUri} for the client ${provider.config.clientId}, or correct publicUrl.`;
   const unregistered = failed('The provider does not know the redirect URI.', register);
   const refused = (words: string): Finding =>
@@ -43,7 +47,8 @@ export async function tryRedirectUri(provider: Provider, redirectUri: string): P
   } catch (error) {
     const reason = reasonOf(error);
     if (isRefusal(error, 'sign_in_failed')) return COMPLAINT.test(reason) ? unregistered : refused(reason);
-    if (error instanceof ProviderRefusal) {
+    // With wrong credentials, a refusal says nothing about PAR.
+    if (error instanceof ProviderRefusal && (await ofClient).verdict !== 'failed') {
       return failed(
         `The provider refuses the client at its PAR endpoint, so nobody can sign in: ${reason}`,
         `Check the client's credentials. If it may not push its requests, set providers.${provider.name}.par to false.`,

@@ -1,9 +1,9 @@
 import { afterAll, afterEach, beforeAll, describe, expect, it } from 'vitest';
+import { createMapStore } from '../front-ends/map-store.js';
 import { launchChromium, openContext } from '../support/chromium.js';
 import { SESSION_KEY, startStack } from '../support/gateway.js';
 import { pickUser } from '../support/provider-pages.js';
 import { tempFolder } from '../support/temp.js';
-import { createMapStore } from './map-store.js';
 
 type Stack = Awaited<ReturnType<typeof startStack>>;
 let chromium: Awaited<ReturnType<typeof launchChromium>>;
@@ -274,7 +274,9 @@ describe.each(Object.keys(DIALECTS))('the dialect %s', (dialect) => {
     for (const headers of [{}, { ...noHeader, origin: undefined }]) {
       expect((await alice.call(url + userPaths[0], { from, headers })).json().code).toBe('csrf');
     }
-    expect((await alice.call(`${url}/api/orders`, { method: 'POST', headers: noHeader })).json().code).toBe('csrf');
+    expect((await alice.call(`${url}/api/orders`, { method: 'POST', from, headers: noHeader })).json().code).toBe(
+      'csrf',
+    );
     expect(upstream.requests).toEqual([]);
 
     const [method, path] = logout;
