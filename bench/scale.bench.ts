@@ -23,7 +23,7 @@ async function openCopier(around, gateway, session) {
   const config = parseConfig(coatcheckConfig(around, gateway, { session })).session;
   const store = await openStore(config, console);
   const { issuer, clientId } = around.provider.config;
-  const providers = new Map([['main', { registration: `${issuer} ${clientId}` }]]);
+  const providers = new Map([['main', { registration: `${issuer} ${clientId}`, config: {} }]]);
   const sessions = new Sessions({ config, keys: config.keys, store, providers, isAdmitted: () => true });
   const [, name, secret] = /(coatcheck[\w-]*)=([\w-]{43})/.exec(gateway.headers.cookie);
   const { data } = await sessions.find(digest(secret));
