@@ -8,7 +8,8 @@ import { cpuOf } from './usage.js';
 export const CONNECTIONS = 64;
 export const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 7);
 export const SECONDS = Number(process.env.BENCH_SECONDS ?? 1);
-const WARM_UP_SECONDS = 6;
+/** In several turns, since V8 compiles much anew once it has seen connections close. */
+const WARM_UP_TURNS = [3, 1, 1, 1];
 
 export const median = (values) => values.toSorted((a, b) => a - b)[Math.floor(values.length / 2)];
 
@@ -83,7 +84,7 @@ export async function measureInTurns(subjects) {
   const loadOf = (subject) =>
     subject.load ?? ((seconds) => (subject.url.startsWith('https') ? runH2load : runWrk)(subject, seconds));
   const samples = subjects.map(() => []);
-  for (const subject of subjects) await loadOf(subject)(WARM_UP_SECONDS);
+  for (const subject of subjects) for (const seconds of WARM_UP_TURNS) await loadOf(subject)(seconds);
   for (let round = 0; round < ROUNDS; round++) {
     for (const [index, subject] of subjects.entries()) {
       const before = cpuOf(subject.child.pid);
