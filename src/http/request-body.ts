@@ -119,12 +119,15 @@ export class RequestBody {
       else this.keep(chunk);
       this.wake?.();
     };
-    source.on('data', take).on('end', () => {
+    const end = (): void => {
       // HTTP/2 ends the body of a stream that was reset, too.
       if (request.aborted) left();
       this.ended = true;
       this.wake?.();
-    });
+    };
+    // An HTTP/2 stream with no bytes ends without waiting for a reader. Firefox sends an empty body that way.
+    if (source.readableEnded) queueMicrotask(end);
+    else source.on('data', take).on('end', end);
     this.exchange.reply.body.on('close', () => this.ended || left());
     if (lifetime.closed) queueMicrotask(left);
     // Only now, so that a refused client never sends its body.

@@ -1,6 +1,5 @@
 // The same scenarios in each engine, over https.
 import { afterAll, beforeAll, beforeEach, expect, test } from 'vitest';
-import { waitAtMost } from '../../src/http/deadline.js';
 import { HOSTS, startCompany } from '../hosts/fixtures.js';
 import { BROWSERS, openBrowser } from '../support/browsers.js';
 import { atEnd, startStack } from '../support/gateway.js';
@@ -54,8 +53,7 @@ for (const [name, { programs }] of Object.entries(BROWSERS)) {
     });
     afterAll(() => browser?.close());
 
-    // Firefox may never answer for a page that it has just left, so the question is put again.
-    const until = (action) => expect.poll(() => waitAtMost(browser.run(action), 5000), PATIENT);
+    const until = (action) => expect.poll(() => browser.run(action), PATIENT);
     const arrivesAt = (url) => until(() => window.client && location.href).toBe(url);
     // The page moves on by itself, which some drivers take for a failed navigation.
     const follow = (url) =>

@@ -11,8 +11,9 @@ import { recordOf } from '../support/wire.js';
 
 const bare = await startHttp2Upstream();
 const { port, logs } = await startStack({
-  config: () => ({
+  config: ({ upstream }) => ({
     routes: [
+      { path: '/open', api: upstream.url, auth: 'none' },
       { path: '/test.Bare', grpc: bare.url, auth: 'none' },
       { path: '/test.Idle', grpc: bare.url, auth: 'none', timeouts: { idle: '300ms' } },
     ],
@@ -30,6 +31,12 @@ const literals = (headers) =>
 const TARGET = { ':scheme': 'http', ':authority': 'a', ':path': '/test.Bare/Chat' };
 
 describe('a client', () => {
+  it('may end an empty body with a frame of its own, as Firefox does', async () => {
+    const { session } = connectHttp2(port);
+    const stream = session.request({ ':method': 'PUT', ':path': '/open', 'content-length': 0 }, { endStream: false });
+    expect((await once(stream.end().resume(), 'response'))[0][':status']).toBe(200);
+  });
+
   it.each([
     ['CONNECT', { ':method': 'CONNECT', ':authority': 'a:1' }],
     ['an unknown Expect', { ':method': 'POST', ...TARGET, expect: 'more' }],
