@@ -21,7 +21,7 @@ const checks = new LRUCache<Runtime, Promise<Fact[]>>({ max: 1, ttl: 10_000, mem
 /** `attempt` gives false if there is no way to tell. */
 async function check(label: string, name: string, attempt: Promise<unknown>): Promise<Fact> {
   try {
-    const result = await withDeadline(attempt, PATIENCE, () => new Error(`no answer within ${PATIENCE} ms`));
+    const result = await withDeadline(attempt, PATIENCE);
     return result === false
       ? { label, text: `${name}: not checked`, tone: 'plain' }
       : { label, text: name, tone: 'good' };

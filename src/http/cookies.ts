@@ -1,4 +1,5 @@
 import { serialize } from 'cookie';
+import { withoutTrailingBlanks } from './header-list.js';
 import { isLoopback } from './is-loopback.js';
 import type { PublicUrl } from './public-url.js';
 import { digest } from './secrets.js';
@@ -23,18 +24,11 @@ export interface SplitCookies {
   readonly others: string;
 }
 
-/** `trim` would also take the byte A0, with which many characters end in UTF-8. */
-function trimBlanks(text: string): string {
-  let end = text.length;
-  while (text[end - 1] === ' ' || text[end - 1] === '\t') end--;
-  return text.slice(0, end).replace(/^[ \t]+/, '');
-}
-
 export function splitCookies(header = ''): SplitCookies {
   const ours: Cookie[] = [];
   let others = '';
   for (const part of header.split(';')) {
-    const pair = trimBlanks(part);
+    const pair = withoutTrailingBlanks(part).replace(/^[ \t]+/, '');
     if (RESERVED.test(pair)) {
       const equals = pair.indexOf('=');
       if (equals > 0) ours.push({ name: pair.slice(0, equals), value: pair.slice(equals + 1) });

@@ -34,3 +34,10 @@ export function headersIn(headers: HeaderList, name: string): string {
 export function withoutHeaders(headers: HeaderList, unwanted: (name: string) => boolean): HeaderList {
   return headers.filter((_, index) => !unwanted(headers[index - (index % 2)] as string));
 }
+
+/** `trimEnd` would also take the byte A0, with which many characters end in UTF-8. */
+export function withoutTrailingBlanks(text: string): string {
+  let end = text.length;
+  while (text[end - 1] === ' ' || text[end - 1] === '\t') end--;
+  return text.slice(0, end);
+}

@@ -20,7 +20,7 @@ export async function probe(
     if (status < 200 || status > 299) throw new Error(`${path} answered ${status}`);
   }
   try {
-    await withDeadline(ask(), timeout, () => new Error(`no answer within ${timeout} ms`));
+    await withDeadline(ask(), timeout);
   } finally {
     connection.then(
       (socket) => socket.destroy(),

@@ -2,7 +2,7 @@ import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { type Dispatcher, errors } from 'undici';
 import { createBatch } from '../http/batch.js';
-import { type HeaderList, headerIn } from '../http/header-list.js';
+import { type HeaderList, headerIn, withoutTrailingBlanks } from '../http/header-list.js';
 import { Refusal, reasonOf } from '../http/refusal.js';
 import { type Attempt, type Timeouts, UpstreamFailure } from './attempt.js';
 import { ConnectTimeout } from './connector.js';
@@ -31,20 +31,14 @@ interface Held {
   isComplete: boolean;
 }
 
-/** undici leaves the blanks after a value, which HTTP/2 forbids. `trimEnd` would take the byte A0 too. */
-function withoutBlanks(value: string): string {
-  let end = value.length;
-  while (value[end - 1] === ' ' || value[end - 1] === '\t') end--;
-  return value.slice(0, end);
-}
-
 /** undici has decoded the headers as Latin-1 already, so `controller.rawHeaders` would be the same work again. */
 function listOf(parsed: ParsedHeaders): HeaderList {
   const list: HeaderList = [];
   for (const name of Object.keys(parsed)) {
     const values = parsed[name] ?? [];
-    if (typeof values === 'string') list.push(name, withoutBlanks(values));
-    else for (const value of values) list.push(name, withoutBlanks(value));
+    // undici leaves the blanks after a value, which HTTP/2 forbids.
+    if (typeof values === 'string') list.push(name, withoutTrailingBlanks(values));
+    else for (const value of values) list.push(name, withoutTrailingBlanks(value));
   }
   return list;
 }
