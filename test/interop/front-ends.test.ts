@@ -233,7 +233,8 @@ describe.each(Object.keys(DIALECTS))('the dialect %s', (dialect) => {
     await page.click('text=Sign in');
     await pickUser(page);
     await shown('#api').toBe('/v1/orders');
-    expect([page.url(), await page.textContent('#go')]).toEqual([url + landings[0], 'Sign out Alice Sample']);
+    await shown('#go').toBe('Sign out Alice Sample');
+    expect(page.url()).toBe(url + landings[0]);
     expect(stack.provider.issued).toContain(upstream.requests[0].headers.authorization.replace('Bearer ', ''));
 
     // A link from another site comes without the Strict cookie.
@@ -244,7 +245,8 @@ describe.each(Object.keys(DIALECTS))('the dialect %s', (dialect) => {
     await page.click('#go');
     await shown('#api').toBe('401');
     expect(stack.provider.callsTo('endSession')).toHaveLength(1);
-    expect([page.url(), await page.textContent('#go')]).toEqual([url + landings[1], 'Sign in']);
+    await shown('#go').toBe('Sign in');
+    expect(page.url()).toBe(url + landings[1]);
     expect([(await stack.gateway.listSessions()).sessions, tab.cspViolations]).toEqual([[], []]);
   });
 

@@ -152,7 +152,7 @@ export function describeSignIn() {
       for (const { page, url } of [pushed, plain]) await page.goto(`${url}/bff/login`);
       await expect.poll(Date.now).toBeGreaterThan(Date.now() + 5000);
       for (const { page, user } of [pushed, plain]) await enterPassword(page, user);
-      expect(await pushed.page.innerText('body')).toContain('Invalid username or password.');
+      await expect.poll(() => pushed.page.innerText('body')).toContain('Invalid username or password.');
       expect(await shownName(plain.page)).toBe(NAME);
     });
 

@@ -100,7 +100,8 @@ describeWith('python-apps', 'Python', () => {
     await page.getByText('| Idle').waitFor();
     await page.locator('.jp-Cell .cm-content').click();
     await page.keyboard.press('Shift+Enter');
-    expect(await page.textContent('.jp-OutputArea-output')).toBe('42');
+    // The box for the output comes before its text.
+    await expect.poll(() => page.textContent('.jp-OutputArea-output'), { timeout: 60_000 }).toBe('42');
   });
 
   it("FastAPI's slash redirect stays on the public route", SLOW, async () => {
