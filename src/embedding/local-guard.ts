@@ -48,8 +48,9 @@ function handToHost(exchange: Exchange, caller: Caller | undefined): void {
   const isEventStream = (): boolean => String(response.getHeader('content-type')).startsWith('text/event-stream');
   Object.defineProperty(exchange.lifetime, 'streaming', { get: () => isWebSocket || isEventStream() });
   const cut = (): unknown => exchange.lifetime.closed || exchange.reply.cut();
-  exchange.lifetime.onInterrupt = () =>
-    exchange.lifetime.streaming || response.headersSent ? cut() : setTimeout(cut, CUT_DELAY).unref();
+  exchange.lifetime.onInterrupt(() =>
+    exchange.lifetime.streaming || response.headersSent ? cut() : setTimeout(cut, CUT_DELAY).unref(),
+  );
   exchange.reply.isByHostApp = true;
   if (isWebSocket || response.headersSent) return;
 

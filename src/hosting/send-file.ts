@@ -57,7 +57,7 @@ export async function sendFile(
       position += bytesRead;
       if (exchange.reply.body.write(chunk.subarray(0, bytesRead))) continue;
       await new Promise<void>((resolve, reject) => {
-        exchange.lifetime.onInterrupt = reject;
+        exchange.lifetime.onInterrupt(reject);
         exchange.reply.awaitClient(resolve);
       });
     }

@@ -18,8 +18,15 @@ export class Lifetime {
   readonly sessions: Admission[] = [];
   tokenExpiresAt?: number = undefined;
   interruption?: Refusal = undefined;
-  /** Set by whoever is at work on the reply; called when the client leaves or the call is cut. */
-  onInterrupt?: (refusal: Refusal) => void = undefined;
+  private handler?: (refusal: Refusal) => void = undefined;
+
+  /**
+   * Whoever is at work on the reply hears here that the client left or the call is cut. Not a field: V8 makes a function
+   * that is written straight into a field in the old generation, where it keeps the finished request alive.
+   */
+  onInterrupt(handler: ((refusal: Refusal) => void) | undefined): void {
+    this.handler = handler;
+  }
 
   /** A host app may pass a request through several guards, and each one's caller counts. */
   dependOn(session: Admission | undefined, tokenExpiresAt: number | undefined): void {
@@ -30,6 +37,6 @@ export class Lifetime {
   interrupt(refusal: Refusal): void {
     if (this.interruption) return;
     this.interruption = refusal;
-    this.onInterrupt?.(refusal);
+    this.handler?.(refusal);
   }
 }

@@ -71,7 +71,7 @@ export class GrpcCall {
     if (left !== undefined) head['grpc-timeout'] = `${Math.ceil(left)}m`;
     this.stream = session.request(head);
     exchange.lifetime.streaming = true;
-    exchange.lifetime.onInterrupt = (refusal) => this.finish(refusal);
+    exchange.lifetime.onInterrupt((refusal) => this.finish(refusal));
 
     if (left !== undefined) this.timers.push(setTimeout(() => this.finish(deadlinePassed()), left));
     if (timeouts.idle) this.stream.setTimeout(timeouts.idle, () => this.fail(`silent for ${timeouts.idle} ms`, true));
@@ -126,7 +126,7 @@ export class GrpcCall {
     const reply = new GrpcReply(exchange, this.flavour);
     let trailers: HeaderList | undefined;
     if (!exchange.isHttp2) (exchange.reply.response as { flushHeaders(): void }).flushHeaders();
-    exchange.reply.endWithTrailers = (ours) => reply.end(ours);
+    exchange.reply.endWithTrailers = reply.end.bind(reply);
     exchange.reply.body.on('drain', () => stream.resume());
     stream.on('data', (chunk: Buffer) => this.over || reply.write(chunk) || trailers || stream.pause());
     stream.on('trailers', (_received, _flags, raw: string[] = []) => {
@@ -156,7 +156,7 @@ export class GrpcCall {
   private finish(error?: unknown): void {
     if (this.over) return;
     this.over = true;
-    this.attempt.exchange.lifetime.onInterrupt = undefined;
+    this.attempt.exchange.lifetime.onInterrupt(undefined);
     for (const timer of this.timers) clearTimeout(timer);
     const { stream } = this;
     // Node reports the close only after the end, and a stream that both sides have ended needs no reset.

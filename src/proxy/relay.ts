@@ -56,7 +56,7 @@ export class Relay implements Dispatcher.DispatchHandler {
     private readonly timeouts: Timeouts,
     private readonly done: (reusable: boolean, error?: unknown) => void,
   ) {
-    attempt.exchange.lifetime.onInterrupt = (refusal) => this.stop(refusal);
+    attempt.exchange.lifetime.onInterrupt((refusal) => this.stop(refusal));
   }
 
   onRequestStart(controller: Controller): void {
@@ -172,7 +172,7 @@ export class Relay implements Dispatcher.DispatchHandler {
 
   private end(reusable: boolean, last = NO_BYTES): void {
     const { exchange } = this.attempt;
-    exchange.lifetime.onInterrupt = undefined;
+    exchange.lifetime.onInterrupt(undefined);
     exchange.reply.end(last.length > 0 ? last : undefined);
     this.done(reusable);
   }

@@ -16,11 +16,11 @@ export function tunnel(exchange: Exchange, headers: HeaderList, upstream: Socket
     upstream.destroy();
   };
   exchange.lifetime.streaming = true;
-  exchange.lifetime.onInterrupt = (refusal) => {
+  exchange.lifetime.onInterrupt((refusal) => {
     if (exchange.lifetime.closed) return finish(upstream);
     exchange.record.refusal = refusal;
     cut();
-  };
+  });
   if (exchange.upgradeHead?.length) upstream.write(exchange.upgradeHead);
   exchange.upgradeHead = undefined;
   if (idle) client.setTimeout(idle, cut);
