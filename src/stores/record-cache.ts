@@ -2,7 +2,7 @@ import { LRUCache } from 'lru-cache';
 import type { StoredRecord } from './store.js';
 
 /** The longest that another node's write can go unnoticed. */
-const TRUSTED_FOR = 500;
+export const TRUSTED_FOR = 500;
 const CACHE_BYTES = 64 * 2 ** 20;
 
 interface Entry {
@@ -31,7 +31,7 @@ export class RecordCache {
     // A read that is under way may have been answered before the record was made.
     if (held instanceof Promise && isRecent) return held.then((record) => record ?? this.read(key));
     const live = held && !(held instanceof Promise) && held.expiresAt > Date.now() ? held : undefined;
-    if (live && isRecent) return live;
+    if (known && live && (isRecent || this.isVouchedFor(known.askedAt, askedAt))) return live;
 
     const result = this.read(key, live);
     const entry: Entry = { askedAt, result };
@@ -52,5 +52,10 @@ export class RecordCache {
 
   clear(): void {
     this.entries.clear();
+  }
+
+  /** Whether an older record needs no question, since any change of it would have been heard of. */
+  protected isVouchedFor(_askedAt: number, _now: number): boolean {
+    return false;
   }
 }

@@ -118,7 +118,7 @@ describe.concurrent('hosted Redis', () => {
   describeWith('redis-server', 'an ACL user', () => {
     const rules = documentedAcl().split(' ');
     const user = (name, granted) => `user ${name} on >secret-${name} ${granted.join(' ')}`;
-    const needed = rules.filter((rule) => !/^\+(info|cluster)/.test(rule));
+    const needed = rules.filter((rule) => !/^(\+(info|cluster|client)|&__redis__)/.test(rule));
     const without = needed.map((rule, index) =>
       user(
         `u${index}`,

@@ -46,64 +46,6 @@ describe.concurrent('every store', () => {
       });
     });
 
-    it('trusts its cache for only half a second when a change is not announced', async () => {
-      const { own, keys, readAll } = await withCached(1);
-      await own.command('DEL', `coatcheck:${keys[0]}`);
-      await passing(Date.now() + 500);
-      expect(await readAll()).toEqual([undefined]);
-    });
-
-    /** A server of its own, and a store that has this many records in its cache. */
-    async function withCached(count) {
-      const own = await startRedis();
-      const store = await answering(await open({ store: own.url }));
-      const subscribers = async () => (await own.command('PUBSUB', 'NUMSUB', 'coatcheck:changed:0'))[1];
-      await pollUntil('the subscription', subscribers);
-      const [keys, stored] = [Array.from({ length: count }, newKey), record()];
-      await Promise.all(keys.map((key) => store.create(key, stored)));
-      const readAll = () => Promise.all(keys.map((key) => Promise.resolve(store.get(key)).catch(() => 'fails')));
-      // A cached record comes without a promise.
-      await pollUntil('the cache', () => readAll().then(() => keys.every((key) => store.get(key).value)));
-      return { own, keys, stored, readAll };
-    }
-
-    it.concurrent.each([
-      ['writes are paused', ['CLIENT', 'PAUSE', '10000', 'WRITE']],
-      ['Redis is full', ['CONFIG', 'SET', 'maxmemory', '1']],
-      ['Redis refuses the script that confirms them', ['ACL', 'SETUSER', 'default', '-eval', '-evalsha']],
-    ])('still serves records that have aged in its cache while %s', async (_name, command) => {
-      const { own, stored, readAll } = await withCached(2);
-      await own.command(...command);
-      await passing(Date.now() + 500);
-      expect(await readAll()).toEqual([stored, stored]);
-    });
-
-    it('confirms old cached records together, and reads again only those that changed unannounced', async () => {
-      const { own, keys, stored, readAll } = await withCached(250);
-      const before = await readAll();
-
-      const other = Buffer.alloc(stored.value.length, 'x');
-      const unheard = await answering(await open({ store: own.url }));
-      // The scripts ignore a refused announcement.
-      await own.command('ACL', 'SETUSER', 'default', '-publish');
-      await own.command('DEL', `coatcheck:${keys[0]}`);
-      await unheard.replace(keys[99], stored.value, other);
-      await unheard.extend(keys[100], stored.expiresAt + 1000);
-      await own.command('SET', `coatcheck:${keys[249]}`, 'of another type');
-      expect(await own.command('INFO', 'commandstats')).not.toMatch(/cmdstat_publish:calls=[1-9]/);
-      await own.command('CONFIG', 'RESETSTAT');
-      await passing(Date.now() + 500);
-      const after = await readAll();
-      expect(after.flatMap((now, index) => (now === before[index] ? [] : [[index, now]]))).toMatchObject([
-        [0, undefined],
-        [99, { value: other }],
-        [100, { expiresAt: stored.expiresAt + 1000 }],
-        [249, 'fails'],
-      ]);
-      const scripts = (await own.command('INFO', 'commandstats')).match(/(?<=^cmdstat_eval\w*:calls=)\d+/gm);
-      expect(scripts.reduce((sum, calls) => sum + Number(calls), 0)).toBe(3);
-    });
-
     it('warns of a server that would evict sessions', async ({ expect }) => {
       const own = await startRedis({ settings: ['maxmemory 100mb', 'maxmemory-policy volatile-lru'] });
       const [evicting, keeping] = [[], []];

@@ -12,7 +12,11 @@ const SILENT_SOCKET_TIMEOUT = 3000;
 const retryDelay = (attempt: number): number => Math.min(attempt * 50, 500);
 
 /** Commands fail at once when there is no connection: a queued or repeated write could land long after its time. */
-export function connect({ mode, nodes, tls, prefix, master, ...target }: RedisTarget, caFile?: string): Connection {
+export function connect(
+  { mode, nodes, tls, prefix, master, ...target }: RedisTarget,
+  caFile?: string,
+  protocol: 2 | 3 = 3,
+): Connection {
   const tlsOptions = tls ? { ca: caFile ? readFileSync(caFile) : undefined } : undefined;
   const tlsFor =
     tlsOptions &&
@@ -21,6 +25,7 @@ export function connect({ mode, nodes, tls, prefix, master, ...target }: RedisTa
       tlsOptions.ca,
     );
   const options = {
+    protocol,
     username: target.username,
     password: target.password,
     tls: tlsOptions,

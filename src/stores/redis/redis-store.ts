@@ -37,8 +37,12 @@ export class RedisStore implements Store {
     this.prefix = target.prefix;
     this.channel = channelOf(target);
     this.redis = connect(target, ca);
-    this.subscriber = connect(target, ca);
-    this.cache = new RedisCache(this.subscriber, this.channel, {
+    this.subscriber = connect(target, ca, 2);
+    this.cache = new RedisCache({
+      redis: this.redis,
+      subscriber: this.subscriber,
+      prefix: this.prefix,
+      channel: this.channel,
       read: (key, known) => (known ? this.renew(key, known) : this.read(key)),
       onRefused: (error) =>
         log.warn(

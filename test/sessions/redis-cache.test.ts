@@ -1,0 +1,179 @@
+import { once } from 'node:events';
+import { connect, createServer } from 'node:net';
+import { describe, expect, it } from 'vitest';
+import { atEnd } from '../support/gateway.js';
+import { pollUntil } from '../support/poll.js';
+import { describeWith } from '../support/programs.js';
+import { startRedis } from '../support/redis.js';
+import { answering, newKey, open, passing, record } from '../support/store-contract.js';
+
+const UNTRACKED = '-client|tracking';
+
+/** Stands between a store and Redis, as the network does. */
+async function startRelay(port) {
+  const links = [];
+  const server = createServer((client) => {
+    const link = { client, server: connect(relay.target, '127.0.0.1'), subscribes: false };
+    links.push(link);
+    for (const socket of [client, link.server]) socket.on('error', () => {});
+    client.on('data', (bytes) => (link.subscribes ||= bytes.includes('subscribe')));
+    client.pipe(link.server).pipe(client);
+  });
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  atEnd(() => server.close());
+  const relay = {
+    target: port,
+    url: `redis://127.0.0.1:${server.address().port}`,
+    subscriber: () => links.findLast((link) => link.subscribes),
+    reader: () => links.findLast((link) => !link.subscribes),
+  };
+  return relay;
+}
+
+/** A server of its own, and a store that has this many records in its cache. `rules` take rights away. */
+async function withCached(count, rules = '') {
+  const own = await startRedis({ settings: [`user default on nopass ~* &* +@all ${rules}`] });
+  const relay = await startRelay(own.port);
+  const store = await answering(await open({ store: relay.url }));
+  const subscribers = async () => (await own.command('PUBSUB', 'NUMSUB', 'coatcheck:changed:0'))[1];
+  await pollUntil('the subscription', subscribers);
+  const [keys, stored] = [Array.from({ length: count }, newKey), record()];
+  await Promise.all(keys.map((key) => store.create(key, stored)));
+  const read = (key) => Promise.resolve(store.get(key)).catch(() => 'fails');
+  const readAll = () => Promise.all(keys.map(read));
+  // A cached record comes without a promise.
+  const isCached = (key) => {
+    const result = store.get(key);
+    result.catch?.(() => {});
+    return Boolean(result.value);
+  };
+  await pollUntil('the cache', () => readAll().then(() => keys.every(isCached)));
+  return { own, relay, keys, stored, read, readAll, isCached };
+}
+
+/** Reads other records all the while, and leaves `key` to the test. */
+async function withLoad(onTestFinished, rules?) {
+  const { keys, ...setting } = await withCached(200, rules);
+  const [key, ...others] = keys;
+  let turn = 0;
+  const load = setInterval(() => {
+    for (let count = 0; count < 20; count++) setting.read(others[turn++ % others.length]);
+  }, 20);
+  onTestFinished(() => clearInterval(load));
+  async function isServedUnasked() {
+    await setting.read(key);
+    await passing(Date.now() + 600);
+    return setting.isCached(key);
+  }
+  return { ...setting, key, isServedUnasked };
+}
+
+describeWith('redis-server', "Redis's cache", () => {
+  describe.concurrent('with few calls', () => {
+    it('trusts its cache for only half a second when a change is not announced', async () => {
+      const { own, keys, readAll } = await withCached(1, UNTRACKED);
+      await own.command('DEL', `coatcheck:${keys[0]}`);
+      await passing(Date.now() + 500);
+      expect(await readAll()).toEqual([undefined]);
+    });
+
+    it.each([
+      ['writes are paused', ['CLIENT', 'PAUSE', '10000', 'WRITE']],
+      ['Redis is full', ['CONFIG', 'SET', 'maxmemory', '1']],
+      ['Redis refuses the script that confirms them', ['ACL', 'SETUSER', 'default', '-eval', '-evalsha']],
+    ])('still serves records that have aged in its cache while %s', async (_name, command) => {
+      const { own, stored, readAll } = await withCached(2);
+      await own.command(...command);
+      await passing(Date.now() + 500);
+      expect(await readAll()).toEqual([stored, stored]);
+    });
+
+    it('confirms old cached records together, and reads again only those that changed unannounced', async () => {
+      const { own, keys, stored, readAll } = await withCached(250, UNTRACKED);
+      const before = await readAll();
+
+      const other = Buffer.alloc(stored.value.length, 'x');
+      const unheard = await answering(await open({ store: own.url }));
+      // The scripts ignore a refused announcement.
+      await own.command('ACL', 'SETUSER', 'default', '-publish');
+      await own.command('DEL', `coatcheck:${keys[0]}`);
+      await unheard.replace(keys[99], stored.value, other);
+      await unheard.extend(keys[100], stored.expiresAt + 1000);
+      await own.command('SET', `coatcheck:${keys[249]}`, 'of another type');
+      expect(await own.command('INFO', 'commandstats')).not.toMatch(/cmdstat_publish:calls=[1-9]/);
+      await own.command('CONFIG', 'RESETSTAT');
+      await passing(Date.now() + 500);
+      const after = await readAll();
+      expect(after.flatMap((now, index) => (now === before[index] ? [] : [[index, now]]))).toMatchObject([
+        [0, undefined],
+        [99, { value: other }],
+        [100, { expiresAt: stored.expiresAt + 1000 }],
+        [249, 'fails'],
+      ]);
+      const scripts = (await own.command('INFO', 'commandstats')).match(/(?<=^cmdstat_eval\w*:calls=)\d+/gm);
+      expect(scripts.reduce((sum, calls) => sum + Number(calls), 0)).toBe(3);
+    });
+  });
+
+  describe.concurrent('under load', () => {
+    const remove = ({ own, key }) => own.command('DEL', `coatcheck:${key}`);
+
+    it.for([
+      ['it is deleted by hand', remove],
+      ['the database is flushed', ({ own }) => own.command('FLUSHDB')],
+      [
+        'it is deleted while the subscriber hears nothing',
+        (setting) => {
+          setting.relay.subscriber().server.unpipe();
+          return remove(setting);
+        },
+      ],
+      [
+        'it is deleted while the subscriber reconnects',
+        (setting) => {
+          setting.relay.subscriber().client.destroy();
+          return remove(setting);
+        },
+      ],
+    ])('serves an old record without a question, but not after %s', async ([, change], { onTestFinished }) => {
+      const setting = await withLoad(onTestFinished);
+      await pollUntil('the heartbeat', setting.isServedUnasked);
+      await change(setting);
+      await passing(Date.now() + 500);
+      expect(await setting.read(setting.key)).toBeUndefined();
+    });
+
+    it('serves nothing from a server that does not answer', async ({ onTestFinished }) => {
+      const { own, key, read, isServedUnasked } = await withLoad(onTestFinished);
+      await pollUntil('the heartbeat', isServedUnasked);
+      own.freeze();
+      await passing(Date.now() + 500);
+      expect(await read(key)).toBe('fails');
+    });
+
+    it('takes no word from a subscriber on another server than its reader', async ({ onTestFinished }) => {
+      const { relay, key, stored, read, isServedUnasked } = await withLoad(onTestFinished);
+      await pollUntil('the heartbeat', isServedUnasked);
+      const other = await startRedis();
+      await (await answering(await open({ store: other.url }))).create(key, stored);
+      relay.target = other.port;
+      relay.reader().client.destroy();
+      await pollUntil('the other server', async () =>
+        /cmdstat_hmget:calls=\d\d/.test(await other.command('INFO', 'commandstats')),
+      );
+      expect(await isServedUnasked()).toBe(false);
+      await remove({ own: other, key });
+      await passing(Date.now() + 500);
+      expect(await read(key)).toBeUndefined();
+    });
+
+    it.for(['-client|id', UNTRACKED, 'resetchannels &coatcheck:*', '-publish'])(
+      'asks about each old record for a user with %s',
+      async (rules, { onTestFinished }) => {
+        const setting = await withLoad(onTestFinished, rules);
+        expect([await setting.isServedUnasked(), await setting.isServedUnasked()]).toEqual([false, false]);
+        expect(await setting.read(setting.key)).toEqual(setting.stored);
+      },
+    );
+  });
+});
