@@ -25,20 +25,22 @@ async function chooseSessions(
   provider: Provider,
   { name, sessions, shared: { hooks } }: Site,
 ): Promise<Found> {
-  const find = (filter: SessionFilter): Promise<Found> =>
+  const find = (filter: SessionFilter, onlyWithoutSid = false): Promise<Found> =>
     findRecords(
       sessions,
       filter,
-      ({ iss, registration }) => iss === token.iss && registration === provider.registration,
+      ({ iss, registration, sid }) =>
+        iss === token.iss && registration === provider.registration && !(onlyWithoutSid && sid),
     );
   const named = await find(token.sid ? { sid: token.sid, sub: token.sub } : { sub: token.sub });
   const { logoutEndsAllSessions } = provider.config;
   const sub = token.sub ?? named.sessions[0]?.data.sub;
-  const ofUser =
-    token.sid && sub && (token.sub || logoutEndsAllSessions || hooks.onLogoutToken) ? await find({ sub }) : named;
+  const ofUser = token.sid && sub && (logoutEndsAllSessions || hooks.onLogoutToken) ? await find({ sub }) : named;
   // A session whose ID token had no `sid` may be the one that is meant, and nothing else would end it.
-  const withoutSid = token.sub && token.sid ? ofUser.sessions.filter(({ data }) => !data.sid) : [];
-  const proposed = logoutEndsAllSessions ? ofUser : { ...named, sessions: [...named.sessions, ...withoutSid] };
+  const { sessions: inUse = [], dormant = [] } = token.sub && token.sid ? await find({ sub }, true) : {};
+  const proposed = logoutEndsAllSessions
+    ? ofUser
+    : { sessions: [...named.sessions, ...inUse], dormant: [...named.dormant, ...dormant] };
   const verdict = await hooks.onLogoutToken?.({
     site: name,
     provider: provider.name,

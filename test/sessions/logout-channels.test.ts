@@ -1,6 +1,6 @@
 import { decodeJwt, UnsecuredJWT } from 'jose';
 import { beforeAll, describe, expect, it } from 'vitest';
-import { atEnd, startStack } from '../support/gateway.js';
+import { atEnd, SESSION_KEY, startStack } from '../support/gateway.js';
 import { startTestProvider } from '../support/provider.js';
 import { arrivals, ENDINGS, openSession, postLogoutToken, type Stack, USERS } from '../support/sessions.js';
 
@@ -63,15 +63,24 @@ describe('back-channel logout', () => {
     expect(await statuses(...sessions, main)).toEqual([401, 401, 200]);
   });
 
-  it('by sid and sub ends a session whose ID token had no sid', async () => {
+  it.each([
+    ['in use', {}, {}],
+    ['shut out by narrower rules', { require: { roles: 'nobody' } }, {}],
+    ['sealed with a key that is gone', {}, { keys: [`another-${SESSION_KEY}`] }],
+  ])('by sid and sub ends a session whose ID token had no sid, when it is %s', async (_name, rules, keys) => {
     const withoutSid = async (json) => {
       json.id_token = await provider.sign({ ...decodeJwt(json.id_token), sid: undefined });
     };
     provider.rewrite('token', withoutSid, { times: 1 });
     const session = await atMain();
     expect(session.sid).toBeUndefined();
-    expect(await post(provider.logoutToken({ sub: session.user, sid: 'known to the provider only' }))).toBe(200);
-    expect(await session.status()).toBe(401);
+    const bystander = await atMain();
+    const { gateway, settings } = stack;
+    const providers = { ...settings.providers, main: { ...settings.providers.main, ...rules } };
+    gateway.reload({ ...settings, providers, session: { ...settings.session, ...keys } });
+    const status = await post(provider.logoutToken({ sub: session.user, sid: 'known to the provider only' }));
+    gateway.reload(settings);
+    expect([status, ...(await statuses(session, bystander))]).toEqual([200, 401, 200]);
   });
 
   it('refuses a replay, which would end a later sign-in', async () => {
