@@ -13,6 +13,8 @@ export function createRefusalPrinter(): (note: Note | undefined) => void {
     const { code, message, reason, cause, cure, help } = note.diagnosis;
     // That is how a page learns that nobody is signed in.
     if (code === 'unauthenticated' && note.route === '/bff/user') return;
+    // Browsers ask for it unbidden.
+    if (note.path === '/favicon.ico') return;
     const key = `${note.route} ${code} ${cause}`;
     printed.purgeStale();
     if (printed.has(key) || printed.size > MOST_AT_ONCE) return;

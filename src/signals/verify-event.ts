@@ -2,7 +2,7 @@ import { asText, isJsonObject, type JsonObject } from '../http/json.js';
 import { peekClaims } from '../oidc/request-tokens.js';
 import { LOGOUT_EVENT } from '../oidc/verify-tokens.js';
 import { CLOCK_TOLERANCE_SECONDS, type Claims, textsOf } from '../verify/claims.js';
-import { InvalidToken } from '../verify/invalid-token.js';
+import { InvalidToken, UntrustedSignature } from '../verify/invalid-token.js';
 import type { Transmitter } from './transmitter.js';
 
 /** A verdict on a security event token, with its error code from RFC 8935 §2.4. */
@@ -60,10 +60,7 @@ function isEvent(claims: Claims, type: unknown): boolean {
 
 function rethrow(error: unknown): never {
   if (!(error instanceof InvalidToken)) throw error;
-  throw new InvalidEvent(
-    /key|signature|algorithm/.test(error.message) ? 'invalid_key' : 'invalid_request',
-    error.message,
-  );
+  throw new InvalidEvent(error instanceof UntrustedSignature ? 'invalid_key' : 'invalid_request', error.message);
 }
 
 /** No event is too old: it applies only to sessions that had begun by its time. */

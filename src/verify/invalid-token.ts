@@ -13,6 +13,9 @@ export class OtherIssuer extends InvalidToken {
   }
 }
 
+/** No key of the issuer's vouches for the token. */
+export class UntrustedSignature extends InvalidToken {}
+
 /** Whatever jose throws about a token is a verdict. An outage while fetching keys passes through. */
 export function rethrowAsVerdict(error: unknown): never {
   if (error instanceof Refusal || error instanceof InvalidToken) throw error;
@@ -21,9 +24,9 @@ export function rethrowAsVerdict(error: unknown): never {
     if (error.claim === 'nbf' && error.reason === 'check_failed') throw new InvalidToken('is not valid yet');
     throw new InvalidToken(`has ${error.reason === 'missing' ? 'no' : 'a wrong'} ${error.claim} claim`);
   }
-  if (error instanceof errors.JOSEAlgNotAllowed) throw new InvalidToken('uses an algorithm that is not allowed');
-  if (error instanceof errors.JWKSNoMatchingKey) throw new InvalidToken('is signed with an unknown key');
-  if (error instanceof errors.JWSSignatureVerificationFailed) throw new InvalidToken('has a wrong signature');
+  if (error instanceof errors.JOSEAlgNotAllowed) throw new UntrustedSignature('uses an algorithm that is not allowed');
+  if (error instanceof errors.JWKSNoMatchingKey) throw new UntrustedSignature('is signed with an unknown key');
+  if (error instanceof errors.JWSSignatureVerificationFailed) throw new UntrustedSignature('has a wrong signature');
   if (error instanceof errors.JWEDecryptionFailed) throw new InvalidToken('cannot be decrypted');
   throw new InvalidToken('is not a well-formed JWT');
 }

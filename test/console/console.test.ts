@@ -181,6 +181,7 @@ test('coatcheck dev prints refusals without flooding, and a link to a console th
   atEnd(() => browser.close());
   for (const path of [
     '/bff/user',
+    '/favicon.ico',
     '/api/a?key=hidden',
     '/api/b',
     '/api/admin',
