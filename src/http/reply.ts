@@ -1,10 +1,11 @@
 import { type IncomingMessage, ServerResponse, STATUS_CODES } from 'node:http';
-import type {
-  Http2ServerRequest,
-  Http2ServerResponse,
-  OutgoingHttpHeaders,
-  ServerHttp2Stream,
-  ServerStreamResponseOptions,
+import {
+  type Http2ServerRequest,
+  type Http2ServerResponse,
+  type OutgoingHttpHeaders,
+  type ServerHttp2Stream,
+  type ServerStreamResponseOptions,
+  sensitiveHeaders,
 } from 'node:http2';
 import type { Socket } from 'node:net';
 import type { Duplex, Writable } from 'node:stream';
@@ -46,6 +47,8 @@ export interface SiteReplies {
 export const BODY_IDLE = 5 * 60_000;
 
 const SMALL_BODY = 8 * 1024;
+/** No two replies share its value, so keeping it in HPACK's table would only cost time and push other headers out. */
+const NEVER_INDEXED = ['x-request-id'];
 const NO_SITE: SiteReplies = { defaultHeaders: [], pageStyle: {} };
 
 /** Once a host app has set a header or wrapped `writeHead`, a list loses all but the last of a repeated name. */
@@ -60,8 +63,9 @@ function respond(
   options: ServerStreamResponseOptions,
 ): void {
   if (stream.destroyed || stream.closed) return;
-  const head: OutgoingHttpHeaders = foldHeaders(headers);
+  const head: OutgoingHttpHeaders & { [key: symbol]: string[] } = foldHeaders(headers);
   head[':status'] = status;
+  head[sensitiveHeaders] = NEVER_INDEXED;
   stream.respond(head, options);
 }
 
