@@ -8,6 +8,8 @@ const CACHE_BYTES = 64 * 2 ** 20;
 interface Entry {
   readonly askedAt: number;
   readonly result: StoredRecord | Promise<StoredRecord | undefined>;
+  /** Asked again later, the server still held just this. A first read may have come from a replica that lagged. */
+  readonly isConfirmed?: boolean;
 }
 
 /** Asks the server. It may give `known` back if the server says that it still holds just that. */
@@ -31,7 +33,7 @@ export class RecordCache {
     // A read that is under way may have been answered before the record was made.
     if (held instanceof Promise && isRecent) return held.then((record) => record ?? this.read(key));
     const live = held && !(held instanceof Promise) && held.expiresAt > Date.now() ? held : undefined;
-    if (known && live && (isRecent || this.isVouchedFor(known.askedAt, askedAt))) return live;
+    if (live && (isRecent || (known?.isConfirmed && this.isVouchedFor(known.askedAt, askedAt)))) return live;
 
     const result = this.read(key, live);
     const entry: Entry = { askedAt, result };
@@ -39,7 +41,12 @@ export class RecordCache {
     const settle = (record?: StoredRecord): void => {
       // If the key was forgotten meanwhile, this reply may be out of date and is not kept.
       if (this.entries.peek(key) !== entry) return;
-      if (record) this.entries.set(key, { askedAt, result: record }, { size: record.value.length + 1 });
+      if (record)
+        this.entries.set(
+          key,
+          { askedAt, result: record, isConfirmed: record === live },
+          { size: record.value.length + 1 },
+        );
       else this.forget(key);
     };
     result.then(settle, () => settle());

@@ -48,7 +48,7 @@ async function withCached(count, rules = '') {
     return Boolean(result.value);
   };
   await pollUntil('the cache', () => readAll().then(() => keys.every(isCached)));
-  return { own, relay, keys, stored, read, readAll, isCached };
+  return { own, relay, store, keys, stored, read, readAll, isCached };
 }
 
 /** Reads other records all the while, and leaves `key` to the test. */
@@ -57,12 +57,15 @@ async function withLoad(onTestFinished, rules?) {
   const [key, ...others] = keys;
   let turn = 0;
   const load = setInterval(() => {
-    for (let count = 0; count < 20; count++) setting.read(others[turn++ % others.length]);
+    for (let count = 0; count < 50; count++) setting.read(others[turn++ % others.length]);
   }, 20);
   onTestFinished(() => clearInterval(load));
+  /** Only a record that Redis has confirmed once can be. */
   async function isServedUnasked() {
-    await setting.read(key);
-    await passing(Date.now() + 600);
+    for (let reads = 0; reads < 2; reads++) {
+      await setting.read(key);
+      await passing(Date.now() + 600);
+    }
     return setting.isCached(key);
   }
   return { ...setting, key, isServedUnasked };
@@ -143,6 +146,18 @@ describeWith('redis-server', "Redis's cache", () => {
       expect(await setting.read(setting.key)).toBeUndefined();
     });
 
+    it('asks once more about a record that it has only read, as a lagging replica may have answered', async ({
+      onTestFinished,
+    }) => {
+      const { store, stored, read, isCached, isServedUnasked } = await withLoad(onTestFinished);
+      await pollUntil('the heartbeat', isServedUnasked);
+      const key = newKey();
+      await store.create(key, stored);
+      await pollUntil('the cache', () => read(key).then(() => isCached(key)));
+      await passing(Date.now() + 600);
+      expect(isCached(key)).toBe(false);
+    });
+
     it('serves nothing from a server that does not answer', async ({ onTestFinished }) => {
       const { own, key, read, isServedUnasked } = await withLoad(onTestFinished);
       await pollUntil('the heartbeat', isServedUnasked);
@@ -171,7 +186,7 @@ describeWith('redis-server', "Redis's cache", () => {
       'asks about each old record for a user with %s',
       async (rules, { onTestFinished }) => {
         const setting = await withLoad(onTestFinished, rules);
-        expect([await setting.isServedUnasked(), await setting.isServedUnasked()]).toEqual([false, false]);
+        expect(await setting.isServedUnasked()).toBe(false);
         expect(await setting.read(setting.key)).toEqual(setting.stored);
       },
     );

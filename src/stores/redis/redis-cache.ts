@@ -4,8 +4,8 @@ import type { Connection } from './redis-connection.js';
 import { Heartbeat } from './redis-heartbeat.js';
 
 const INVALIDATIONS = '__redis__:invalidate';
-/** For the few changes that Redis does not report, such as by SWAPDB. */
-const VOUCHED_FOR_AT_MOST = 30_000;
+/** For the few changes that Redis reports late or never, such as by PEXPIRE or SWAPDB. */
+const VOUCHED_FOR_AT_MOST = 10_000;
 
 interface Source {
   readonly redis: Connection;
@@ -44,6 +44,8 @@ export class RedisCache extends RecordCache {
       this.subscribe().catch((error) => {
         this.reset('nothing');
         if (error instanceof ReplyError) source.onRefused(error);
+        // No answer in time: only a new connection would subscribe again.
+        else if (subscriber.status === 'ready') subscriber.disconnect(true);
       }),
     );
     // A Cluster loses its subscription with one node, and says so only with "-node".

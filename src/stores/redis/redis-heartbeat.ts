@@ -6,8 +6,8 @@ const BEAT_EVERY = 200;
 const BUSY = 100;
 
 /**
- * Tells whether the subscriber is up to date. A beat goes out on the connection that reads records. Redis keeps the
- * order, so once the subscriber has it, it has also heard of every change before it.
+ * Tells whether the subscriber is up to date. A beat goes out on the connection that reads records. Redis reports
+ * changes at the end of each turn of its loop, so a subscriber that has the beat has heard of those of all earlier turns.
  */
 export class Heartbeat {
   private beat?: { readonly token: string; readonly sentAt: number };
