@@ -38,7 +38,7 @@ function setUp() {
 function runOnSuitesNode(args) {
   if (!suite.node) return runNode(args);
   const node = findProgram(suite.node);
-  if (!node) console.log(`${suite.node} is not installed. It is fetched only for Linux.`);
+  if (!node) console.log(`${suite.node} is not installed. Fetching it takes micromamba.`);
   const env = node && { ...process.env, PATH: dirname(node) + delimiter + process.env.PATH };
   return Boolean(node) && run(node, ['--version']) && run(node, args, { env });
 }
