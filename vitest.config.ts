@@ -10,6 +10,8 @@ export default defineConfig({
     // Loading and warming up the gateway and the provider for each file would take longer than most files do.
     isolate: false,
     setupFiles: ['test/support/each-file.ts'],
+    // The tests trust only their own authorities, and a machine's list costs each Node that they start a tenth of a second.
+    env: { NODE_EXTRA_CA_CERTS: '' },
     testTimeout: 30_000,
     hookTimeout: 60_000,
     expect: { poll: { timeout: 10_000 } },

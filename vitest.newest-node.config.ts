@@ -12,6 +12,6 @@ export default defineConfig({
       'test/operations/{forward-auth,reload,telemetry}.test.ts',
       'test/sessions/{embedded-store,fleet}.test.ts',
     ],
-    env: { FUZZ_RUNS: process.env.FUZZ_RUNS ?? '2000' },
+    env: { ...base.test?.env, FUZZ_RUNS: process.env.FUZZ_RUNS ?? '2000' },
   },
 });

@@ -3,7 +3,32 @@ import { type Browser, type BrowserContextOptions, chromium, type Page } from 'p
 import { requireProgram } from '../../scripts/programs.mjs';
 import { ROOT } from './process.js';
 
+/** This list takes the place of Playwright's own, so it also holds what automation needs. */
+const DISABLED_FEATURES = [
+  // The address bar's pop-ups, which every context would load. They are most of its cost.
+  ...['WebUIOmniboxPopup', 'WebUIOmniboxAimPopup'],
+  // Calls to Google and to the local network.
+  ...[
+    'AimEnabled',
+    'LensOverlay',
+    'MediaRouter',
+    'NetworkTimeServiceQuerying',
+    'OptimizationHints',
+    'PreconnectToSearch',
+  ],
+  // A test means the scheme that it names.
+  ...['HttpsUpgrades', 'HttpsFirstBalancedModeAutoEnable'],
+  // These make Playwright miss events or clicks.
+  ...[
+    'AvoidUnnecessaryBeforeUnloadCheckSync',
+    'AvoidCorsURLLoaderRestartOnRedirect',
+    'DestroyProfileOnBrowserClose',
+    'PaintHolding',
+  ],
+];
+
 const FLAGS = [
+  `--disable-features=${DISABLED_FEATURES}`,
   '--disable-gpu',
   '--disable-quic',
   '--no-first-run',

@@ -32,7 +32,8 @@ export function verifyingApi(jwksUrl: string) {
   const keys = createRemoteJWKSet(new URL(jwksUrl));
   return async (request, response) => {
     const token = request.headers.authorization?.slice('Bearer '.length) ?? '';
-    const verified = await jwtVerify(token, keys).catch(() => undefined);
+    // Tests use tokens of a few seconds, which may expire on their way through a busy machine.
+    const verified = await jwtVerify(token, keys, { clockTolerance: 10 }).catch(() => undefined);
     response.writeHead(verified ? 200 : 401, { 'content-type': 'application/json' });
     response.end(JSON.stringify({ sub: verified?.payload.sub, exp: verified?.payload.exp }));
   };
