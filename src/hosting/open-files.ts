@@ -1,15 +1,12 @@
 import { type FileHandle, open } from 'node:fs/promises';
-import type { FoundFile } from './find-file.js';
+import { type FoundFile, versionOf } from './find-file.js';
 
 const shared = new Map<string, { readonly handle: Promise<FileHandle>; readers: number }>();
 
 /** All readers of a file share one descriptor, so that slow clients cannot use up the process's. */
-export async function withOpenFile(
-  { path, stats }: FoundFile,
-  read: (file: FileHandle) => Promise<void>,
-): Promise<void> {
-  const key = `${stats.ino} ${stats.ctimeMs} ${path}`;
-  const file = shared.get(key) ?? { handle: open(path), readers: 0 };
+export async function withOpenFile(found: FoundFile, read: (file: FileHandle) => Promise<void>): Promise<void> {
+  const key = versionOf(found);
+  const file = shared.get(key) ?? { handle: open(found.path), readers: 0 };
   shared.set(key, file);
   file.readers++;
   try {

@@ -6,6 +6,7 @@ import { withoutEndSlash } from '../../http/url-parts.js';
 import { discoveryUrlOf, type Metadata } from '../../oidc/discover.js';
 import type { Provider } from '../../oidc/provider.js';
 import type { Reply } from '../../oidc/transport.js';
+import { CLOCK_TOLERANCE_SECONDS } from '../../verify/claims.js';
 import { adviseOnConnection } from './advise-on-connection.js';
 import { expectRefreshToken } from './expect-refresh-token.js';
 import { type Finding, failed, ok, unknown, warning } from './finding.js';
@@ -14,7 +15,7 @@ import { tryRedirectUri } from './try-redirect-uri.js';
 import { warnOfSlowSignIns } from './warn-of-slow-sign-ins.js';
 
 /** Seconds. Beyond the second figure, tokens that are in order start to be refused. */
-const DRIFT = { noticed: 10, harmful: 60 };
+const DRIFT = { noticed: 10, harmful: CLOCK_TOLERANCE_SECONDS };
 
 function explainDiscovery({ config, name }: Provider, error: unknown, reply: Reply | undefined): Finding {
   const key = `providers.${name}`;
