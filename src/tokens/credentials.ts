@@ -45,6 +45,7 @@ export class Credentials {
   async get(request: TokenRequest, { provider, session, bearer }: TokenOwner): Promise<Credential | undefined> {
     const { type } = request;
     if (type === 'none') return undefined;
+    if (type === 'id-token' && bearer) throw new Refusal('token_unavailable', 'A bearer caller has no ID token.');
     if (type === 'id-token')
       return session && { token: { type: 'Bearer', value: await currentIdToken(session, this.ofSessions) } };
     if (type === 'client') return this.forClient(request, provider);

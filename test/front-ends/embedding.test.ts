@@ -225,6 +225,15 @@ describe('in Express under a path, with hooks and a store of its own', () => {
       gateway.guard({ auth: 'session-or-bearer', bearer: { audience: 'api' } }),
       (_request, response) => response.type('text/event-stream').write('data: open\n\n'),
     );
+    shop.get('/id', gateway.guard({ auth: 'session-or-bearer', bearer: { audience: 'api' } }), (request, response) =>
+      gateway
+        .user(request)
+        .fetch(stack.upstream.url, { token: 'id-token' })
+        .then(
+          ({ status }) => response.json({ status }),
+          ({ code }) => response.json({ code }),
+        ),
+    );
     shop.use('/local', gateway.guard());
     shop.get('/local/me', gateway.guard({ auth: 'none' }), (request, response) => response.json(gateway.user(request)));
     shop.get('/local/admin', gateway.guard({ require: { roles: 'admin' } }), (_request, response) => response.end());
@@ -329,6 +338,13 @@ describe('in Express under a path, with hooks and a store of its own', () => {
       request.url === '/' ? response.writeHead(302, { location: '/elsewhere' }).end() : echo();
     const reply = await user.fetch(stack.upstream.url, { token: { type: 'user', header: 'X-Token' } });
     expect([reply.status, stack.upstream.requests.length]).toEqual([302, 1]);
+  });
+
+  it('makes no call with an ID token for a bearer caller, who has none', async () => {
+    const headers = { authorization: `Bearer ${await stack.provider.accessToken({ sub: 'robot' })}` };
+    expect((await stack.visitor().call(`${url}/id`, { headers })).json()).toEqual({ code: 'token_unavailable' });
+    expect(stack.upstream.requests).toEqual([]);
+    expect((await (await stack.signIn()).call(`${url}/id`)).json()).toEqual({ status: 200 });
   });
 
   it('names the mistake when a body parser ran first, or no guard did', async () => {
