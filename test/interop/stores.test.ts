@@ -3,6 +3,7 @@ import { expect, it } from 'vitest';
 import { CLI, startProcess } from '../support/process.js';
 import { describeWith, requireProgram } from '../support/programs.js';
 import { documentedAcl, startRedis } from '../support/redis.js';
+import { keepsItsCacheCurrent } from '../support/redis-cache.js';
 import { keepsTheContract } from '../support/store-contract.js';
 import { tempFolder } from '../support/temp.js';
 
@@ -12,6 +13,8 @@ describeWith('valkey', 'Valkey, as the ACL user of the docs', () => {
     return { store: `valkey://gateway:secret@127.0.0.1:${port}` };
   });
 });
+
+describeWith('valkey', "Valkey's cache", () => keepsItsCacheCurrent('valkey'));
 
 describeWith('unshare', 'two containers on one embedded store', () => {
   const AS_PID_1 = ['--user', '--map-root-user', '--pid', '--fork'];
